@@ -1,0 +1,43 @@
+"""Few-view and low-dose tomography with a patch prior learned from your own images.
+
+The names in ``__all__`` are the public interface. Each is imported on first use, which keeps start-up quick.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "learn_dictionary": "learning.dictionary",
+    "learn_mixture": "learning.mixture",
+    "Dictionary": "priors.dictionary",
+    "Mixture": "priors.mixture",
+    "load_prior": "priors.files",
+    "reconstruct": "reconstruction",
+    "fbp": "baselines",
+    "sart": "baselines",
+    "art": "baselines",
+    "tv": "baselines",
+    "Result": "result",
+    "Interrupted": "result",
+    "photon_weights": "tuning.weights",
+    "limit_threads": "runtime.threads",
+    "Projector": "operators.projector",
+    "BlockDictionary": "operators.blocks",
+    "BoundaryDifference": "operators.blocks",
+    "register": "plugin",
+    "plugin_config": "plugin",
+    "tomopy_algorithm": "hosts",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""From training images to priors."""

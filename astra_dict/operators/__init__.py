@@ -1,0 +1,1 @@
+"""Linear operators. ASTRA ids are owned here."""

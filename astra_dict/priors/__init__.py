@@ -1,0 +1,1 @@
+"""The learned priors and their file format."""

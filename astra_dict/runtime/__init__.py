@@ -1,0 +1,1 @@
+"""Threads, compiled kernels, memory and files: what every layer needs from the machine."""

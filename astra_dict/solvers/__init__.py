@@ -1,0 +1,1 @@
+"""Reconstruction algorithms on arrays and operators, one a file."""

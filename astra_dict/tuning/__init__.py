@@ -1,0 +1,1 @@
+"""Automatic choices, made from the measured data and the prior alone."""
