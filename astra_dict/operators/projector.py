@@ -1,0 +1,187 @@
+"""The projector: ASTRA's parallel-beam model as a SciPy operator."""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from numbers import Integral
+from typing import Protocol
+
+import astra
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ..runtime.arrays import Array
+from ..runtime.checks import one_of, whole_number
+from ..runtime.memory import require_memory
+from . import astra_cpu
+from .astra_cuda import CudaCalls
+from .geometry import Geometry, Grid, ray_vectors, some_views
+from .joseph import Joseph
+
+
+class _Backend(Protocol):
+    def forward(self, image: Array) -> Array: ...
+    def backward(self, sinogram: Array) -> Array: ...
+
+
+class Projector(LinearOperator):
+    """The system matrix ``A``: ``(A x)[i]`` is the line integral of the image ``x`` along ray ``i``.
+
+    Vectors are row-major images and (views, rays) sinograms, flattened. Products are computed in float32.
+
+    Parameters
+    ----------
+    proj_geom : dict or int
+        An ASTRA ``parallel`` or ``parallel_vec`` geometry. Or, alone, the id of an ASTRA projector, whose geometry,
+        kernel and device are taken over. That id stays the caller's, to delete after the last product.
+    vol_geom : dict
+        A 2-D ASTRA volume geometry.
+    kernel : {"linear", "line", "strip"}
+        ASTRA's model of a ray. CUDA has only ``linear``.
+    device : {"auto", "cpu", "cuda"}
+        ``auto`` takes CUDA where there is a GPU, the kernel is ``linear`` and the pixels are square.
+    gpu_index : int, optional
+        The GPU to use, in place of ASTRA's current one.
+    """
+
+    def __init__(
+        self,
+        proj_geom: Geometry | int,
+        vol_geom: Geometry | None = None,
+        kernel: str = "linear",
+        device: str = "auto",
+        *,
+        gpu_index: int | None = None,
+    ) -> None:
+        self.kernel = one_of(kernel, "kernel", astra_cpu.KERNELS)
+        one_of(device, "device", ("auto", "cpu", "cuda"))
+        self.gpu_index = None if gpu_index is None else whole_number(gpu_index, "gpu_index", 0)
+        self._borrowed_id: int | None = None
+        if isinstance(proj_geom, Integral):
+            self._borrowed_id = int(proj_geom)
+            proj_geom, vol_geom, device = _describe(self._borrowed_id)
+        self.vectors = ray_vectors(proj_geom)  # type: ignore[arg-type]
+        self.grid = Grid.of(vol_geom)  # type: ignore[arg-type]
+        self.proj_geom = some_views(proj_geom, np.arange(len(self.vectors)))  # type: ignore[arg-type]
+        self.vol_geom = self.grid.vol_geom()
+        self.image_shape = (self.grid.rows, self.grid.columns)
+        self.sinogram_shape = (len(self.vectors), int(self.proj_geom["DetectorCount"]))
+        rays, pixels = self.sinogram_shape[0] * self.sinogram_shape[1], self.grid.rows * self.grid.columns
+        require_memory(16 * (rays + pixels), f"projecting an image of shape {self.image_shape}", "bin the data")
+        super().__init__(np.float32, (rays, pixels))
+        self.device = self._choose_device(device)
+        if self._borrowed_id is not None and self.device == "cpu":
+            self.kernel = astra_cpu.identify_kernel(self._borrowed_id, self.proj_geom, self.grid) or "other"
+            if self.kernel != "other":
+                self._borrowed_id = None
+        self._backend: _Backend | None = None
+        self._norm_squared: float | None = None
+
+    @property
+    def pixel_size(self) -> tuple[float, float]:
+        """Height and width of a pixel, in the geometry's unit."""
+        return self.grid.pixel_size
+
+    @property
+    def angles(self) -> Array:
+        """The angle of each view, in radians."""
+        if self.proj_geom["type"] == "parallel":
+            return self.proj_geom["ProjectionAngles"]
+        return np.arctan2(self.vectors[:, 0], -self.vectors[:, 1])
+
+    @property
+    def ray_spacing(self) -> float:
+        """The mean distance between neighbouring rays, in the geometry's unit."""
+        x, y, _, _, step_x, step_y = self.vectors.T
+        return float(np.mean(np.abs(x * step_y - y * step_x) / np.hypot(x, y)))
+
+    @property
+    def matched(self) -> bool:
+        """Whether `backward` is the exact adjoint of `forward`. On CUDA it is an approximation."""
+        return self.device == "cpu"
+
+    def forward(self, image: Array) -> Array:
+        """The (views, rays) sinogram of a (rows, columns) image."""
+        return self._compute().forward(_as_float32(image, self.image_shape, "image"))
+
+    def backward(self, sinogram: Array) -> Array:
+        """The unfiltered back projection of a (views, rays) sinogram."""
+        return self._compute().backward(_as_float32(sinogram, self.sinogram_shape, "sinogram"))
+
+    def norm_squared(self) -> float:
+        """The largest eigenvalue of back projection after projection, by power iteration on the pair in use."""
+        if self._norm_squared is None:
+            image, value = np.ones(self.image_shape, np.float32), 0.0
+            for _ in range(50):
+                product = self.backward(self.forward(image))
+                previous, value = value, float(np.linalg.norm(np.float64(product)) / np.linalg.norm(image))
+                if abs(value - previous) <= 1e-5 * value:
+                    break
+                image = product / np.float32(value)
+            self._norm_squared = value
+        return self._norm_squared
+
+    def astra_id(self) -> AbstractContextManager[int]:
+        """An ASTRA projector id for this operator, valid inside a ``with`` block."""
+        if self._borrowed_id is not None:
+            return nullcontext(self._borrowed_id)
+        kernel = "cuda" if self.device == "cuda" else self.kernel
+        return astra_cpu.astra_projector(kernel, self.proj_geom, self.vol_geom)
+
+    def _matvec(self, x: Array) -> Array:
+        return self.forward(np.asarray(x).reshape(self.image_shape)).ravel()
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self.backward(np.asarray(y).reshape(self.sinogram_shape)).ravel()
+
+    def _choose_device(self, device: str) -> str:
+        obstacle = None
+        if device == "cpu":
+            return device
+        if not astra.use_cuda():
+            obstacle = "ASTRA finds no GPU"
+        elif self.kernel != "linear":
+            obstacle = f"CUDA has no {self.kernel!r} kernel"
+        elif not np.isclose(*self.pixel_size, rtol=1e-5, atol=0):
+            obstacle = "CUDA needs square pixels"
+        if obstacle and device == "cuda":
+            raise ValueError(
+                f"CUDA was asked for, but {obstacle}; use device='cpu' or a CPU projector such as 'linear'"
+            )
+        if not obstacle and self.ray_spacing > 1.05 * self.pixel_size[0]:
+            warnings.warn(
+                "the pixels are finer than the detector, where CUDA's back projection is far from the adjoint and "
+                "solvers may stall; use coarser pixels or device='cpu'",
+                stacklevel=3,
+            )
+        return "cpu" if obstacle else "cuda"
+
+    def _compute(self) -> _Backend:
+        """Set up on first use, since FBP and SART need the geometry alone."""
+        if self._backend is None:
+            if self.device == "cuda":
+                self._backend = CudaCalls(self.proj_geom, self.vol_geom, self._borrowed_id, self.gpu_index)
+            elif self._borrowed_id is not None:
+                self._backend = astra_cpu.BorrowedId(self._borrowed_id, self.image_shape, self.sinogram_shape)
+            elif self.kernel == "linear":
+                self._backend = Joseph(self.vectors, self.sinogram_shape[1], self.grid)
+            elif astra_cpu.matrix_fits(self.kernel, self.vectors, self.grid):
+                self._backend = astra_cpu.SparseWeights(self.kernel, self.proj_geom, self.grid)
+            else:
+                self._backend = astra_cpu.DirectCalls(self.kernel, self.proj_geom, self.grid)
+        return self._backend
+
+
+def _describe(projector_id: int) -> tuple[Geometry, Geometry, str]:
+    try:
+        geometries = astra.projector.projection_geometry(projector_id), astra.projector.volume_geometry(projector_id)
+    except astra.log.AstraError as error:
+        raise ValueError(
+            f"{projector_id} is not the id of a 2-D ASTRA projector; make one with astra.create_projector"
+        ) from error
+    return *geometries, "cuda" if astra.projector.is_cuda(projector_id) else "cpu"
+
+
+def _as_float32(values: Array, shape: tuple[int, int], name: str) -> Array:
+    if np.shape(values) != shape or np.iscomplexobj(values):
+        raise ValueError(f"the {name} must be real and of shape {shape}, but has shape {np.shape(values)}")
+    return np.require(values, np.float32, "CWAE")

@@ -1,0 +1,50 @@
+"""What all priors share: saving, and a name under which ASTRA can pass them to the plugin."""
+
+import os
+import uuid
+import weakref
+from typing import Any, ClassVar
+
+from ..runtime.arrays import Array
+from .archive import write_archive
+
+TOKEN_PREFIX = "astra_dict-prior-"
+_by_token: "weakref.WeakValueDictionary[str, Prior]" = weakref.WeakValueDictionary()
+_tokens: "weakref.WeakKeyDictionary[Prior, str]" = weakref.WeakKeyDictionary()
+
+
+class Prior:
+    kind: ClassVar[str]
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The header fields and arrays of this prior's file."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the prior to exactly this path. An existing file is replaced only by a complete one."""
+        header, arrays = self._stored()
+        write_archive(path, {"kind": self.kind, **header}, arrays)
+
+    def __str__(self) -> str:
+        """A token for this object, since ASTRA passes options as text and aborts on a comma."""
+        token = _tokens.setdefault(self, f"{TOKEN_PREFIX}{self.kind}-{uuid.uuid4().hex}")
+        _by_token[token] = self
+        return token
+
+    def __deepcopy__(self, memo: object) -> "Prior":
+        """Priors are immutable. TomoPy copies its options for each slice, which must not defeat the plugin's cache."""
+        return self
+
+
+def prior_of_token(token: str) -> Prior:
+    try:
+        return _by_token[token]
+    except KeyError:
+        raise ValueError(
+            "the prior object no longer exists in this process; keep a reference to it, or pass its file's path"
+        ) from None
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,42 @@
+"""The decorator for hot loops."""
+
+import getpass
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, without the GIL, and keep the machine code on disk.
+
+    Numba caches beside the source or, for a read-only install, in the user's cache folder. Where the home folder is
+    read-only too, as in many containers, a private temporary folder serves; failing that, each process compiles.
+    """
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        pass
+    previous = numba.config.CACHE_DIR
+    try:
+        numba.config.CACHE_DIR = str(_private_folder())
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except (OSError, KeyError, RuntimeError):
+        return numba.njit(**_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def _private_folder() -> Path:
+    owner = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    folder = Path(tempfile.gettempdir()) / f"astra_dict-cache-{owner}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if isinstance(owner, int) and (status.st_uid != owner or status.st_mode & 0o077):
+        raise PermissionError(f"others could plant code in {folder}")
+    return folder

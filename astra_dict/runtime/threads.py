@@ -1,0 +1,131 @@
+"""One shared thread pool, and a limit on it.
+
+Compiled kernels release the GIL and are spread over this pool. Numba's own threading is not used: its portable
+back end aborts when two host threads enter it at once, which is how TomoPy calls us.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from .checks import whole_number
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_local = threading.local()
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """Threads that the calling thread may use: `limit_threads`, else the environment, else every core."""
+    if limit := getattr(_local, "limit", None):
+        return limit
+    if text := os.environ.get("ASTRA_DICT_THREADS", "").strip():
+        return whole_number(int(text) if text.isdecimal() else text, "ASTRA_DICT_THREADS")
+    text = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(text) if text.isdecimal() and int(text) else core_count()
+
+
+@contextmanager
+def limit_threads(count: int) -> Iterator[None]:
+    """Use at most `count` threads for the calls that this thread makes inside the ``with`` block."""
+    previous = getattr(_local, "limit", None)
+    _local.limit = whole_number(count, "the thread limit")
+    try:
+        yield
+    finally:
+        _local.limit = previous
+
+
+class _SerialBlas:
+    """BLAS's thread count is process-wide, so the first thread in lowers it and the last one out restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._limiter = _blas_libraries().limit(limits=1, user_api="blas")
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._limiter.restore_original_limits()
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  SciPy's BLAS must be loaded to be found
+
+    return ThreadpoolController()
+
+
+@cache
+def serial_blas() -> _SerialBlas:
+    """A context in which BLAS uses one thread; its idle threads would spin against ours."""
+    return _SerialBlas()
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(core_count(), 4), "astra_dict")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """``[function(item) for item in items]`` on the calling thread and the pool. Nested calls run serially."""
+    jobs = list(items)
+    helpers = min(thread_count(), len(jobs)) - 1
+    if helpers < 1:
+        return [function(job) for job in jobs]
+    outcomes: list[Any] = [None] * len(jobs)
+    waiting = list(range(len(jobs)))[::-1]
+
+    def work() -> None:
+        with limit_threads(1):
+            try:
+                while (index := _pop(waiting)) is not None:
+                    outcomes[index] = function(jobs[index])
+            finally:
+                waiting.clear()  # after an error or Ctrl-C, the other threads take no new job
+
+    with serial_blas():
+        futures = [_pool().submit(work) for _ in range(helpers)]
+        try:
+            work()
+        finally:
+            for future in futures:
+                if not future.cancel():
+                    future.result()
+    return outcomes
+
+
+def _pop(waiting: list[int]) -> int | None:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
+
+
+def spans(total: int, length: int) -> list[tuple[int, int]]:
+    """Cut ``range(total)`` into nearly equal (start, stop) pieces of at most `length`."""
+    count = max(1, -(-total // max(1, length)))
+    return [(total * i // count, total * (i + 1) // count) for i in range(count)]
