@@ -1,0 +1,134 @@
+"""Loose input becomes a strict `Problem` here, once, for every door."""
+
+import warnings
+from numbers import Integral
+
+import numpy as np
+
+from .operators.geometry import parallel_geometry
+from .operators.projector import Projector
+from .runtime.arrays import Array, real_array
+from .runtime.checks import finite_number, shape_pair
+from .runtime.memory import require_memory
+from .solvers.problem import Problem
+
+_BYTES_PER_PIXEL = 100  # what the leanest iterative solver needs
+
+
+def make_problem(
+    sinogram: object, geometry: object, size: object = None, center: object = None, weights: object = None
+) -> Problem:
+    """Check and copy the caller's arrays. `geometry` is angles in radians, a `Projector` or an ASTRA projector id."""
+    rays = real_array(sinogram, "the sinogram")
+    if isinstance(geometry, Projector | Integral):
+        projector = geometry if isinstance(geometry, Projector) else Projector(int(geometry))
+        _check_projector_options(projector, size, center)
+        if rays.shape == (projector.shape[0],):
+            rays = rays.reshape(projector.sinogram_shape)
+        _check_layout(rays, *projector.sinogram_shape)
+    else:
+        angles = _angles(geometry)
+        _check_layout(rays, len(angles), None)
+        count = rays.shape[1]
+        shape = (count, count) if size is None else shape_pair(size, "size")
+        _check_memory(shape)
+        projector = Projector(*parallel_geometry(angles, count, shape, _center(center, count)))
+    _check_memory(projector.image_shape)
+    _check_angle_unit(projector.angles)
+    ray_weights = _weights(weights, rays.shape)
+    if isinstance(sinogram, np.ma.MaskedArray) and sinogram.mask.any():
+        ray_weights = _weights((1 if ray_weights is None else ray_weights) * ~sinogram.mask, rays.shape)
+    bad = ~np.isfinite(rays)
+    if ray_weights is not None:
+        rays[bad & (ray_weights == 0)] = 0
+        bad &= ray_weights > 0
+    if bad.any():
+        view, ray = np.argwhere(bad)[0]
+        raise ValueError(
+            f"the sinogram holds {bad.sum()} NaN or infinite values, the first at view {view}, ray {ray}; "
+            "repair them, or mask them with weights=np.isfinite(sinogram)"
+        )
+    return Problem(projector, rays, ray_weights)
+
+
+def _check_memory(shape: tuple[int, int]) -> None:
+    what = f"an image of size {shape[0]} x {shape[1]}"
+    require_memory(_BYTES_PER_PIXEL * shape[0] * shape[1], what, "pass a smaller size, or bin the sinogram")
+
+
+def _check_projector_options(projector: Projector, size: object, center: object) -> None:
+    if size is not None and shape_pair(size, "size") != projector.image_shape:
+        raise ValueError(f"size is {size} but the projector's image is {projector.image_shape}; leave size out")
+    if center is not None:
+        raise ValueError("a projector carries its own center; leave center out, or use astra.geom_postalignment")
+
+
+def _check_layout(sinogram: Array, views: int, rays: int | None) -> None:
+    if sinogram.ndim != 2:
+        raise ValueError(
+            f"the sinogram must be 2-D, (views, rays), but has shape {sinogram.shape}; "
+            "pass one slice at a time, or use reconstruct_volume"
+        )
+    if sinogram.shape == (views, rays or sinogram.shape[1]):
+        return
+    if sinogram.shape == (rays or sinogram.shape[0], views):
+        raise ValueError(
+            f"the sinogram of shape {sinogram.shape} looks transposed: it must be (views, rays) "
+            f"and there are {views} angles; pass sinogram.T"
+        )
+    if len(sinogram) != views:
+        raise ValueError(f"the sinogram has {len(sinogram)} views but there are {views} angles; give one angle a row")
+    raise ValueError(f"the sinogram has {sinogram.shape[1]} rays but the projector has {rays}; match its detector")
+
+
+def _angles(geometry: object) -> Array:
+    if isinstance(geometry, dict):
+        raise ValueError("got an ASTRA geometry in place of angles; pass Projector(proj_geom, vol_geom)")
+    angles = real_array(geometry, "the list of angles", np.float64)
+    if angles.size != max(angles.shape, default=1):
+        raise ValueError(f"the angles must be a 1-D list, but have shape {angles.shape}; give one angle a view")
+    if not np.isfinite(angles).all():
+        raise ValueError("the angles hold NaN or infinity; drop those views from the angles and the sinogram")
+    return angles.ravel()
+
+
+def _check_angle_unit(angles: Array) -> None:
+    """Scans of many turns are real, so a wide range alone proves nothing: the step size has to look like degrees."""
+    span = float(np.ptp(angles))
+    if span <= 2 * np.pi + 0.2:
+        return
+    steps = np.abs(np.diff(angles))
+    golden = np.pi * (np.sqrt(5) - 1) / 2 * np.array([1, 2, 0.6180340, 1.2360680])
+    if np.isclose(np.median(steps), golden, atol=2e-3).any():
+        return
+    if span > 8 * np.pi:
+        raise ValueError(
+            f"the angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; pass radians with "
+            "np.deg2rad(angles), or angles % (2 * np.pi) if the scan really has that many turns"
+        )
+    if span > 4 * np.pi + 0.2:
+        warnings.warn(f"the angles span {span:g} radians; if they are degrees, pass np.deg2rad(angles)", stacklevel=4)
+
+
+def _center(center: object, rays: int) -> float | None:
+    if center is None:
+        return None
+    value = finite_number(center[()] if isinstance(center, np.ndarray) else center, "center")
+    if not -0.5 <= value <= rays - 0.5:
+        raise ValueError(f"center={value:g} is off the detector; give the axis as a ray index from 0 to {rays - 1}")
+    return value
+
+
+def _weights(weights: object, shape: tuple[int, ...]) -> Array | None:
+    if weights is None:
+        return None
+    values = real_array(weights, "weights")
+    try:
+        values = np.broadcast_to(values.reshape(shape) if values.shape == (np.prod(shape),) else values, shape).copy()
+    except ValueError:
+        raise ValueError(f"weights has shape {values.shape}; give one weight a ray, in shape {shape}") from None
+    if not np.isfinite(values).all() or values.min() < 0:
+        raise ValueError("weights must be finite and not negative; use 0 to mask a ray")
+    if not values.any():
+        raise ValueError("every weight is 0, which masks every ray; leave weights out to use them all")
+    return values

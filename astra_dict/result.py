@@ -1,0 +1,93 @@
+"""What a reconstruction returns, and the loop that drives a solver to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .runtime.arrays import Array
+from .runtime.checks import whole_number
+from .runtime.progress import progress_bar
+from .runtime.threads import serial_blas
+from .solvers.base import Solver
+from .solvers.problem import Problem
+from .tuning.noise import estimate_noise
+
+Callback = Callable[[int, Array], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One reconstructed slice.
+
+    Attributes
+    ----------
+    image : (rows, columns) float32
+        Attenuation per unit length of the geometry.
+    parameters : dict
+        The values used. Passed back as keywords, ``**result.parameters``, they skip the search and give this image.
+    history : (iterations,) float64
+        The objective after each iteration. The mixture has none, and records its misfit in units of the noise.
+    converged : bool
+        Whether the solver's stopping rule was met.
+    coefficients : (blocks, atoms) float32 or None
+        The paper's alpha, for a dictionary.
+    misfit : float
+        The root-mean-square residual in units of the estimated noise. Up to about 1, the image explains the data.
+    """
+
+    image: Array = field(repr=False)
+    parameters: dict[str, Any]
+    history: Array = field(repr=False)
+    converged: bool
+    coefficients: Array | None = field(repr=False)
+    misfit: float
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a reconstruction. `result` holds the image so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("interrupted; the image so far is in this exception's .result")
+        self.result = result
+
+
+def misfit(problem: Problem, image: Array) -> float:
+    """The residual of an image in units of the noise."""
+    return problem.rms_residual(image) / estimate_noise(problem)
+
+
+class Run:
+    """A solver under way."""
+
+    def __init__(self, problem: Problem, solver: Solver, parameters: dict[str, Any]) -> None:
+        self.problem, self.solver, self.parameters = problem, solver, parameters
+        self._history: list[float] = []
+
+    def advance(self, iterations: int, callback: Callback | None = None, progress: bool = False) -> None:
+        """Iterate that many times more, or until the solver converges or the callback returns True."""
+        with serial_blas(), progress_bar(iterations, "Reconstructing", progress) as bar:
+            for _ in range(iterations):
+                if self.solver.converged:
+                    break
+                self._history.append(self.solver.step())
+                bar.update()
+                if callback is not None:
+                    stop = callback(len(self._history), np.array(self.solver.image))
+                    if stop is True or stop is np.True_:
+                        break
+
+    def result(self) -> Result:
+        image = np.array(self.solver.image, np.float32)
+        history, converged = np.array(self._history, np.float64), bool(self.solver.converged)
+        coefficients = None if self.solver.coefficients is None else np.array(self.solver.coefficients)
+        return Result(image, dict(self.parameters), history, converged, coefficients, misfit(self.problem, image))
+
+    def finish(self, iterations: int | None = None, callback: Callback | None = None, progress: bool = False) -> Result:
+        limit = self.solver.max_iterations if iterations is None else whole_number(iterations, "iterations", 0)
+        try:
+            self.advance(limit, callback, progress)
+        except KeyboardInterrupt:
+            raise Interrupted(self.result()) from None
+        return self.result()
