@@ -1,0 +1,113 @@
+"""The classical methods, with the call form, centre and scale of `reconstruct`."""
+
+from typing import Any
+
+import numpy as np
+
+from .inputs import make_problem
+from .operators.filtering import filtered_back_projection
+from .result import Callback, Result, Run, misfit
+from .runtime.checks import positive_number
+from .runtime.threads import serial_blas
+from .solvers.algebraic import Algebraic
+from .solvers.problem import Problem
+from .tuning.noise import estimate_noise
+from .tuning.tv import prepare_tv
+
+
+def fbp(sinogram: Any, geometry: Any, *, size: Any = None, center: float | None = None, weights: Any = None) -> Result:
+    """Filtered back projection with ASTRA's Shepp-Logan filter and projector.
+
+    Views are weighted by the angle they stand for, so uneven angles and whole turns come out right. Views that do not
+    fall to zero at the detector's edge are continued smoothly. Rays of weight 0 are interpolated from their
+    neighbours; other weights have no effect. The arguments are those of `reconstruct`.
+    """
+    problem = make_problem(sinogram, geometry, size, center, weights)
+    with serial_blas():
+        image = filtered_back_projection(problem.projector, problem.sinogram, problem.weights)
+        return Result(image, {}, np.empty(0), True, None, misfit(problem, image))
+
+
+def sart(
+    sinogram: Any,
+    geometry: Any,
+    *,
+    size: Any = None,
+    center: float | None = None,
+    weights: Any = None,
+    relaxation: float = 0.5,
+    iterations: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
+    """ASTRA's SART, view by view, with non-negativity.
+
+    Parameters
+    ----------
+    relaxation : float
+        The share of each correction that is applied, between 0 and 2.
+    iterations : int, optional
+        Sweeps over all views. Left out, it stops when the residual reaches the noise level or stalls.
+
+    Weights only mask rays. The other arguments are those of `reconstruct`.
+    """
+    problem = make_problem(sinogram, geometry, size, center, weights)
+    return _algebraic_run(problem, "SART", relaxation, iterations).finish(iterations, callback, progress)
+
+
+def art(
+    sinogram: Any,
+    geometry: Any,
+    *,
+    size: Any = None,
+    center: float | None = None,
+    weights: Any = None,
+    relaxation: float = 0.25,
+    iterations: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
+    """ASTRA's ART (Kaczmarz's method), ray by ray on the CPU, with non-negativity. The arguments are `sart`'s."""
+    problem = make_problem(sinogram, geometry, size, center, weights)
+    return _algebraic_run(problem, "ART", relaxation, iterations).finish(iterations, callback, progress)
+
+
+def tv(
+    sinogram: Any,
+    geometry: Any,
+    *,
+    size: Any = None,
+    center: float | None = None,
+    weights: Any = None,
+    weight: float | None = None,
+    strength: float = 1.0,
+    tolerance: float = 1e-3,
+    iterations: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
+    """Non-negative isotropic total variation: ``min 1/2 |A x - b|^2 + weight sum(|grad x|)`` over ``x >= 0``.
+
+    Parameters
+    ----------
+    weight : float, optional
+        The paper's lambda_TV, on differences between neighbouring pixels. Left out, it is chosen on held-out rays.
+    strength : float
+        Multiplies the weight. Larger is smoother.
+    tolerance : float
+        How close, relatively, the objective should come to its optimum.
+
+    The other arguments are those of `reconstruct`.
+    """
+    problem = make_problem(sinogram, geometry, size, center, weights)
+    with serial_blas():
+        solver, parameters = prepare_tv(problem, weight=weight, strength=strength, tolerance=tolerance)
+    return Run(problem, solver, parameters).finish(iterations, callback, progress)
+
+
+def _algebraic_run(problem: Problem, name: str, relaxation: float, sweeps: int | None) -> Run:
+    relaxation = positive_number(relaxation, "relaxation")
+    if relaxation >= 2:
+        raise ValueError(f"relaxation must be below 2, or {name} diverges; got {relaxation:g}")
+    noise = estimate_noise(problem) if sweeps is None else None
+    return Run(problem, Algebraic(problem, name, relaxation, noise), {"relaxation": relaxation})

@@ -1,0 +1,57 @@
+"""ASTRA's SART and ART with non-negativity, a sweep over all rays at a time."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import astra
+import numpy as np
+
+from ..runtime.arrays import Array
+from .astra_cpu import KERNELS, astra_projector
+from .astra_cuda import gpu_lock
+from .geometry import some_views
+from .projector import Projector
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def spread_order(angles: Array) -> Array:
+    """An order of the views in which each is far from the last few. Neighbours in turn would converge slowly."""
+    ranks = np.argsort(np.argsort(np.arange(len(angles)) * _GOLDEN % 1))
+    return np.argsort(np.mod(angles, np.pi), kind="stable")[ranks]
+
+
+def algebraic_sweep(
+    name: str, projector: Projector, sinogram: Array, used: Array | None, image: Array, relaxation: float
+) -> Array:
+    """The image after one sweep of "SART" or "ART" over the `used` rays. No ASTRA object outlives the call."""
+    order = spread_order(projector.angles)
+    proj_geom, image = some_views(projector.proj_geom, order), image.copy()
+    on_gpu = name == "SART" and projector.device == "cuda"  # ASTRA has no ART for the GPU
+    kernel = "cuda" if on_gpu else projector.kernel if projector.kernel in KERNELS else "linear"
+    options: dict[str, Any] = {"MinConstraint": 0.0, "Relaxation": relaxation}
+    with ExitStack() as held:
+
+        def link(kind: str, geometry: dict[str, Any], values: Array) -> int:
+            data_id = astra.data2d.link(kind, geometry, values)
+            held.callback(astra.data2d.delete, data_id)
+            return data_id
+
+        if used is not None:
+            options["SinogramMaskId"] = link("-sino", proj_geom, used[order].astype(np.float32))
+        if name == "SART":
+            options["ProjectionOrder"] = "sequential"  # CUDA's default is random, with no seed
+        if on_gpu:
+            held.enter_context(gpu_lock(projector.gpu_index))
+            options |= {} if projector.gpu_index is None else {"GPUindex": projector.gpu_index}
+        config = {
+            "type": f"{name}_CUDA" if on_gpu else name,
+            "ProjectorId": held.enter_context(astra_projector(kernel, proj_geom, projector.vol_geom)),
+            "ProjectionDataId": link("-sino", proj_geom, sinogram[order]),
+            "ReconstructionDataId": link("-vol", projector.vol_geom, image),
+            "option": options,
+        }
+        algorithm_id = astra.algorithm.create(config)
+        held.callback(astra.algorithm.delete, algorithm_id)
+        astra.algorithm.run(algorithm_id, len(sinogram) if name == "SART" else sinogram.size)
+    return image

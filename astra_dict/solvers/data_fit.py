@@ -1,0 +1,113 @@
+"""The data term ``1/2 sum(w (A x - b)^2)``, as the primal-dual solvers handle it.
+
+With few views, ``A A^T`` acts on each view almost as a filter: flat where the views are independent, and rising
+towards the low frequencies that they share. Dividing the dual step by that filter leaves the fit well conditioned, at
+one projection and one back projection a sweep.
+"""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import fft
+
+from ..operators.filtering import fill_masked
+from ..operators.projector import Projector
+from ..runtime.arrays import Array
+from .problem import Problem
+
+# Every variable moves this far along its update; anything under 2 converges.
+RELAXATION = 1.7
+_POWER_ITERATIONS = 8
+# Covers what so few power iterations miss, and a back projection that is not the exact transpose.
+_MARGIN = 1.15
+_spectra: WeakKeyDictionary[Projector, Array] = WeakKeyDictionary()
+
+
+def data_term(problem: Problem, projection: Array) -> float:
+    """The data term, given ``A x``."""
+    return float(problem.weighted(np.square(projection - problem.sinogram, dtype=np.float64)).sum()) / 2
+
+
+def typical_value(problem: Problem) -> float:
+    """The grey value of the flat image whose scan is as large as the sinogram. It gives step sizes their units."""
+    flat = problem.projector.forward(np.ones(problem.projector.image_shape, np.float32))
+    energy = float(problem.weighted(np.square(flat, dtype=np.float64)).sum())
+    return float(np.sqrt(2 * data_term(problem, np.zeros_like(flat)) / energy)) if energy > 0 else 0.0
+
+
+def filter_views(sinogram: Array, gains: Array) -> Array:
+    """Scale each view's cosine transform."""
+    return fft.idct(gains * fft.dct(sinogram, norm="ortho"), norm="ortho", overwrite_x=True)
+
+
+def view_spectrum(projector: Projector) -> Array:
+    """A filter ``S``, (rays,), with ``A A^T <= S`` and little to spare. Kept as long as the projector lives."""
+    if projector not in _spectra:
+        shape = _overlap(projector)
+        sinogram = np.random.default_rng(0).standard_normal(projector.sinogram_shape, np.float32)
+        root, growth = shape**-0.5, 1.0
+        for _ in range(_POWER_ITERATIONS):
+            sinogram /= np.linalg.norm(sinogram)
+            sinogram = filter_views(projector.forward(projector.backward(filter_views(sinogram, root))), root)
+            growth = float(np.linalg.norm(sinogram))
+            if growth == 0:
+                raise ValueError("no ray crosses the image; check the centre, the size and the geometry")
+        _spectra[projector] = _MARGIN * growth * shape
+    return _spectra[projector]
+
+
+def _overlap(projector: Projector) -> Array:
+    """How many views see the same waves as a given one, at each frequency of the cosine transform."""
+    rays = projector.sinogram_shape[1]
+    width = max(np.multiply(projector.image_shape, projector.pixel_size))
+    angles = np.asarray(projector.angles, np.float64)
+    apart = np.sin(angles[:: 1 + len(angles) // 32, None] - angles) ** 2
+    waves = np.arange(rays) / (2 * rays * projector.ray_spacing) * width
+    knots = np.concatenate([[0], np.geomspace(0.1, max(waves[-1], 1), 48)])
+    counts = [np.exp(-np.pi * knot**2 * apart).sum(axis=1).max() for knot in knots]
+    return np.interp(waves, knots, counts).astype(np.float32)
+
+
+class DataFit:
+    """The dual variable ``y`` of the data term, which tends to ``w (A x - b)``.
+
+    A filter cannot hold weights that vary along a view. So each view is fitted with its largest weight ``c``, and a
+    slack ``u`` on each ray, costing ``u^2 / (2 / w - 2 / c)``, makes up the difference exactly.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._projector, self._sinogram = problem.projector, problem.sinogram
+        if problem.weights is not None:  # masked rays may hold anything, which their slack would have to undo
+            self._sinogram = fill_masked(problem.sinogram, problem.weights > 0)
+        self._spectrum = view_spectrum(problem.projector)
+        self._dual = np.zeros_like(problem.sinogram)
+        weights = np.ones((len(problem.sinogram), 1), np.float32) if problem.weights is None else problem.weights
+        self._weights, self._top = weights, weights.max(axis=1, keepdims=True)
+        self._slack = np.zeros_like(self._dual) if np.any(weights < self._top) else None
+        self.stiffness = float(self._spectrum[-1] * self._top.mean())
+        """About the curvature of the data term along fine detail that the scan sees."""
+
+    def set_step(self, step: float) -> None:
+        """Take the largest dual step that goes with an image step of this size."""
+        metric, top = step * self._spectrum, np.where(self._top > 0, self._top, np.inf)
+        self._compliance = 1 / top
+        if self._slack is not None:
+            self._slack_step = 0.3 * (metric.min() + self._compliance)
+            spare = self._top - self._weights
+            self._slack_shrink = spare / np.maximum(spare + self._slack_step * self._weights * self._top, 1e-37)
+            metric = metric + self._slack_step
+        self._gains = (RELAXATION * (self._top > 0) / (metric + self._compliance)).astype(np.float32)
+
+    def pull(self) -> Array:
+        """``A^T y``: the data term's gradient, once ``y`` has settled."""
+        return self._projector.backward(self._dual)
+
+    def update(self, image: Array) -> None:
+        """One dual step against an extrapolated image."""
+        residual = self._projector.forward(image) - self._sinogram
+        residual -= self._compliance * self._dual
+        if self._slack is not None:
+            change = self._slack_shrink * (self._slack + self._slack_step * self._dual) - self._slack
+            residual -= self._slack + 2 * change
+            self._slack += RELAXATION * change
+        self._dual += filter_views(residual, self._gains)

@@ -1,0 +1,58 @@
+"""Choosing a parameter by how well an image predicts rays that were held out of its fit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from ..solvers.problem import Problem
+
+# Single rays would share noise with their neighbours on a real detector, and whole views would change the problem.
+_RUN = 5
+_ONE_IN = 8
+_FEWEST_RAYS = 16
+
+
+class HoldOut:
+    """One short run of rays in eight, at another place in each view. `rest` is the problem without them."""
+
+    def __init__(self, problem: Problem) -> None:
+        views, rays = problem.sinogram.shape
+        offsets = np.random.default_rng(0).integers(0, _RUN * _ONE_IN, (views, 1))
+        weights = problem.weighted(np.ones((views, rays), np.float32))
+        self._held = ((np.arange(rays) + offsets) // _RUN % _ONE_IN == 0) & (weights > 0)
+        self._weights = weights[self._held]
+        self.rest = Problem(problem.projector, problem.sinogram, weights * ~self._held)
+        self.usable = _FEWEST_RAYS <= len(self._weights) <= np.count_nonzero(weights) / 2
+
+    def error(self, image: Array) -> float:
+        """The weighted mean square by which an image misses the held-out rays."""
+        residual = (self.rest.projector.forward(image) - self.rest.sinogram)[self._held]
+        return float(np.mean(self._weights * np.square(residual, dtype=np.float64)))
+
+
+def noise_pull(problem: Problem, noise: float) -> float:
+    """About the standard deviation of back-projected noise in a pixel: the pull that a penalty has to resist."""
+    projector = problem.projector
+    views = len(problem.sinogram) * (1.0 if problem.weights is None else float(problem.weights.mean()))
+    return noise * float(np.sqrt(views * np.prod(projector.pixel_size) ** 1.5 / projector.ray_spacing))
+
+
+def search(error: Callable[[float], float], guess: float, factor: float, reach: int) -> tuple[float, float]:
+    """The value with the least error, and the least error seen.
+
+    Walks downhill from the guess by `factor`, at most `reach` times, then refines by a parabola in the logarithm.
+    Larger values are tried first, since a solver that carries on from a smoother image settles sooner.
+    """
+    errors = {power: error(guess * factor**power) for power in (1, 0)}
+    while True:
+        best = min(errors, key=lambda power: (errors[power], abs(power)))
+        untried = [power for power in (best - 1, best + 1) if power not in errors]
+        if not untried:
+            break
+        if abs(untried[0]) > reach:
+            return guess * factor**best, errors[best]
+        errors[untried[0]] = error(guess * factor ** untried[0])
+    below, above = errors[best - 1] - errors[best], errors[best + 1] - errors[best]
+    offset = (below - above) / (2 * (below + above)) if below + above > 0 else 0.0
+    return guess * factor ** (best + offset), errors[best]
