@@ -1,0 +1,1 @@
+"""The ``astra-dict`` command."""

@@ -1,0 +1,62 @@
+"""What ``astra-dict info`` says of a scan, a prior, a volume, a partial volume or a list of angles."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ..priors.files import load_prior
+from ..scans.angle_files import read_angle_file
+from ..scans.angles import describe_angles, to_radians
+from ..scans.formats.numpy_files import is_prior
+from ..scans.readers import ANGLE_SUFFIXES
+from ..scans.scan import IncompleteScan, open_scan
+from ..scans.source import Notes
+from ..scans.volumes import Record, read_record
+from ..volume.partial import count_done, folder_of, read_job
+from ..volume.record import describe_parameters
+
+
+def describe(path: Path, reading: dict[str, Any]) -> Notes:
+    partial = path if path.exists() else folder_of(path)
+    if partial.suffix == ".partial" and (record := read_job(partial)):
+        state = f"unfinished, {count_done(partial)} of {record['shape'][0]} slices; the same command will carry on"
+        return Notes({"state": state} | _volume(record))
+    if record := read_record(path):
+        return _volume(record)
+    if is_prior(path):
+        return _prior(path)
+    if path.suffix.lower() in ANGLE_SUFFIXES:
+        radians, how = to_radians(read_angle_file(path), reading["angle_unit"])
+        return Notes(format="angle list", angles=f"{describe_angles(radians)} ({how})")
+    try:
+        return Notes(open_scan(path, **reading).notes)
+    except IncompleteScan as error:
+        if reading["angles"] is not None:
+            raise
+        warnings.warn(str(error), stacklevel=1)
+        return Notes(error.notes | {"angles": "unknown; give them with --angles to see the rest"})
+
+
+def _volume(record: Record) -> Notes:
+    size = record["pixel_size_um"]
+    notes = Notes(
+        {
+            "format": f"{record['format']}, version {record['version']}",
+            "shape": f"{' x '.join(map(str, record['shape']))} (slices, rows, columns), float32",
+            "pixel size": f"{size:g} um" if size else "unknown",
+            "method": record["method"] + (f" ({record['prior']})" if record["prior"] else ""),
+            "parameters": describe_parameters(record["parameters"]) or "none",
+            "scan": record["scan"] or "an array",
+            "versions": describe_parameters(record["versions"]),
+        }
+    )
+    return Notes(notes | {topic: text for topic, text in record["notes"].items() if topic not in notes})
+
+
+def _prior(path: Path) -> Notes:
+    prior: Any = load_prior(path)
+    notes = Notes(format=f"astra_dict prior, a {prior.kind}", patches=" x ".join(map(str, prior.patch_shape)))
+    arrays = {name: value.shape for name, value in vars(prior).items() if hasattr(value, "dtype") and name[0] != "_"}
+    notes |= {name: " x ".join(map(str, shape)) for name, shape in arrays.items()}
+    notes["learned with"] = describe_parameters(prior.info) or "not recorded"
+    return notes

@@ -1,0 +1,193 @@
+"""The commands. Each imports what it needs when it runs, so that ``--help`` is instant."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from .. import __version__
+from .options import with_scan_flags
+from .reporting import reporting, say
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+ScanPath = Annotated[Path, Argument(metavar="SCAN", help="An HDF5, TIFF, NumPy or MRC file, or a folder of TIFFs.")]
+Strength = Annotated[float, Option(metavar="S", help="Above 1 is smoother, below 1 is sharper.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
+Threads = Annotated[int | None, Option(metavar="N", min=1, help="Use at most N threads in all.")]
+
+
+class Model(StrEnum):
+    mixture = "mixture"
+    dictionary = "dictionary"
+
+
+class Baseline(StrEnum):
+    fbp = "fbp"
+    sart = "sart"
+    tv = "tv"
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"astra-dict {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Few-view and low-dose tomography with a prior learned from your own images."""
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="Where to write.")] = Path("astra-dict-demo"),
+) -> None:
+    """Learn a prior and use it on a built-in example."""
+    with reporting():
+        from .demo import run_demo
+
+        run_demo(output)
+
+
+@app.command()
+def learn(
+    images: Annotated[list[Path], Argument(metavar="IMAGE...", help="Good images, stacks, volumes or folders.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="PRIOR", help="The prior's file, such as prior.npz.")],
+    model: Annotated[Model, Option(help="The mixture is stronger; the dictionary is the paper's.")] = Model.mixture,
+    rows: Annotated[str | None, Option(metavar="A:B", help="Use only these slices of each stack or folder.")] = None,
+    patch_size: Annotated[int | None, Option(metavar="N", help="The side of a patch in pixels.")] = None,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same prior.")] = 0,
+    threads: Threads = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Learn a prior from good images of similar samples."""
+    with reporting(), _limit(threads):
+        import astra_dict
+
+        from ..scans.images import image_files, read_images
+        from ..volume.partial import check_replaceable, protect_inputs
+
+        protect_inputs([output], image_files(images))
+        check_replaceable(output, overwrite)
+        training = read_images(images, rows=rows)
+        output.parent.mkdir(parents=True, exist_ok=True)
+        say(_describe_training(training))
+        learner = astra_dict.learn_mixture if model == Model.mixture else astra_dict.learn_dictionary
+        options = {} if patch_size is None else {"patch_size": patch_size}
+        learner(training, seed=seed, progress=True, **options).save(output)
+        say(f"Wrote {output}.")
+
+
+@app.command()
+@with_scan_flags
+def info(
+    file: Annotated[Path, Argument(metavar="FILE", help="A scan, a prior, a volume or a list of angles.")],
+    **reading: Any,
+) -> None:
+    """Show what a file holds, and all that would be guessed about a scan."""
+    with reporting():
+        from .describe import describe
+
+        say(str(describe(file, reading)))
+
+
+@app.command()
+@with_scan_flags
+def reconstruct(
+    scan: ScanPath,
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT", help="The volume: .tif, .h5 or .zarr.")],
+    prior: Annotated[Path | None, Option("--prior", metavar="PRIOR", help="A file from 'learn'.")] = None,
+    method: Annotated[Baseline | None, Option(help="A method that needs no prior.")] = None,
+    strength: Strength = 1.0,
+    iterations: Annotated[int | None, Option(metavar="N", help="Iterations for each slice.")] = None,
+    size: Annotated[int | None, Option(metavar="N", help="The side of a slice in pixels.")] = None,
+    workers: Annotated[int | None, Option(metavar="N", min=1, help="Processes that share the cores and GPUs.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")] = None,
+    threads: Threads = None,
+    overwrite: Overwrite = False,
+    **reading: Any,
+) -> None:
+    """Reconstruct a scan into a volume. If it is stopped, the same command carries on."""
+    with reporting("The same command will carry on."), _limit(threads):
+        from ..scans.volumes import volume_type
+        from ..volume.method import Method
+        from ..volume.stream import preview_path, reconstruct_volume
+
+        # Mistakes that show without the scan are reported before it is read, which can take a while.
+        volume_type(output)
+        name = method.value if method else None
+        Method.choose(prior, name, strength, iterations)
+        reconstruct_volume(
+            _open(scan, reading),
+            output,
+            prior,
+            method=name,
+            size=size,
+            strength=strength,
+            iterations=iterations,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            progress=True,
+        )
+        say(f"Wrote {output} and {preview_path(output)}.")
+
+
+@app.command()
+@with_scan_flags
+def compare(
+    scan: ScanPath,
+    prior: Annotated[Path, Option("--prior", metavar="PRIOR", help="A file from 'learn'.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="A folder for the picture and scores.")],
+    strength: Strength = 1.0,
+    threads: Threads = None,
+    overwrite: Overwrite = False,
+    **reading: Any,
+) -> None:
+    """See whether a prior helps: one slice by FBP, SART, TV and the prior, scored on held-out views."""
+    with reporting(), _limit(threads):
+        from ..volume import comparison
+
+        opened = _open(scan, reading)
+        scores = comparison.compare(opened, output, prior, strength=strength, overwrite=overwrite, progress=True)
+        say("\nError on views held out of the fit (smaller is better; their noise is part of it):")
+        for name, score in scores.items():
+            say(f"  {comparison.TITLES[name]:<6}{100 * score:7.2f}%")
+        say(f"Best: {comparison.TITLES[min(scores, key=scores.__getitem__)]}. See {output / 'compare.png'}.")
+
+
+def _open(path: Path, reading: dict[str, Any]) -> Any:
+    from ..scans.scan import open_scan
+
+    scan = open_scan(path, **reading)
+    say(str(scan))
+    return scan
+
+
+def _limit(threads: int | None) -> AbstractContextManager[None]:
+    from ..runtime.threads import limit_threads
+
+    return nullcontext() if threads is None else limit_threads(threads)
+
+
+def _describe_training(images: Sequence[Any]) -> str:
+    import numpy as np
+
+    pixels, blank = sum(image.size for image in images), sum(int(np.isnan(image).sum()) for image in images)
+    left_out = (
+        f"; {100 * blank / pixels:.0f}% is blank or outside the reconstruction circle, and left out" if blank else ""
+    )
+    return f"Images: {len(images)}, with {pixels / 1e6:.3g} million pixels{left_out}."
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    app(arguments, prog_name="astra-dict")

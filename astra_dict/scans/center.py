@@ -1,0 +1,209 @@
+"""Finding the centre of rotation, also from few views, and how far it can be trusted.
+
+Two facts are used. The n-th moment of a projection about the true axis is a trigonometric polynomial of degree n in
+the angle (Helgason and Ludwig), which holds at any angles but needs the whole sample in view. And views that face
+each other are mirror images about the axis, which holds for any sample but needs such views.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, optimize, signal
+
+from ..runtime.arrays import Array
+from .angles import TURN, separation
+from .frames import spread
+from .values import ray_noise
+
+SURE_WITHIN = 0.5  # pixels
+_MOST_ORDERS = 40
+_MOST_PAIRS = 60
+
+
+@dataclass(frozen=True)
+class Center:
+    position: float  # ray index
+    uncertainty: float  # about two standard errors, in rays
+    method: str
+
+    @property
+    def is_sure(self) -> bool:
+        return self.uncertainty <= SURE_WITHIN
+
+
+def find_center(sinograms: Array, angles: Array, is_truncated: bool) -> Center | None:
+    """The axis of (slices, views, rays) line integrals, or None if they do not show it."""
+    sinograms = np.asarray(sinograms, np.float64)
+    found = [_from_facing_views(sinograms, angles), None if is_truncated else _from_moments(sinograms, angles)]
+    rays = sinograms.shape[2]
+    ranked = sorted((c for c in found if c and 0 <= c.position <= rays - 1), key=lambda c: c.uncertainty)
+    if not ranked or ranked[0].uncertainty > rays / 8:
+        return None
+    best = ranked[0]
+    if len(ranked) == 2:
+        # Where the two contradict each other, at least one is more wrong than it knows.
+        contradiction = abs(best.position - ranked[1].position) - 1.5 * ranked[1].uncertainty
+        return Center(best.position, max(best.uncertainty, contradiction), best.method)
+    return best
+
+
+def _from_moments(sinograms: Array, angles: Array) -> Center | None:
+    support = _support(sinograms)
+    if support is None or len(angles) < 5:
+        return None
+    columns = np.arange(*support)
+    data = _without_background(sinograms, support)[..., slice(*support)]
+    mass = data.sum((0, 2))
+    if mass.min() <= 0:
+        return None
+    orbit = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
+    start = np.linalg.lstsq(orbit, data.sum(0) @ columns / mass, rcond=None)[0][0]
+    reach = max(4.0, 0.03 * len(columns))
+    radius = max(start - columns[0], columns[-1] - start) + reach
+    orders = range(1, min(_MOST_ORDERS, len(angles) - 3, int(radius / 3)) + 1)
+    if not len(orders) or not columns[0] < start < columns[-1]:
+        return None
+    harmonics = [_harmonics(angles, order) for order in orders]
+    freedom = np.array([len(angles) - basis.shape[1] for basis in harmonics])
+
+    def surprise(center: float) -> Array:
+        """Minus the log-likelihood by slice and order; each has its own noise level, as their flaws differ."""
+        moments = data @ np.polynomial.legendre.legvander((columns - center) / radius, orders[-1])[:, 1:]
+        misfits = [moments[..., at] - moments[..., at] @ basis @ basis.T for at, basis in enumerate(harmonics)]
+        return freedom / 2 * np.log((np.array(misfits) ** 2).sum(2).T + 1e-12 * (moments**2).sum(1).mean() + 1e-300)
+
+    position = _minimum(lambda center: surprise(center).sum(), start, reach)
+    step = 0.25
+    below, at, above = (surprise(position + offset) for offset in (-step, 0, step))
+    curvature = (below - 2 * at + above).sum() / step**2
+    if curvature <= 0 or abs(position - start) > 0.95 * reach:
+        return None
+    # If orders or slices pull in different directions, the model is less right than the curvature says.
+    pulls = (above - below) / (2 * step)
+    variance = max(curvature, (pulls.sum(0) ** 2).sum(), (pulls.sum(1) ** 2).sum()) / curvature**2
+    return Center(position, 2 * float(np.sqrt(variance)), "the moments of the views")
+
+
+def _support(sinograms: Array) -> tuple[int, int] | None:
+    """The columns that the sample ever covers."""
+    rays = sinograms.shape[2]
+    width = max(3, rays // 60)
+    envelope = ndimage.uniform_filter1d(sinograms.mean(0), width).max(0)
+    noise = ray_noise(sinograms.mean(0)) / np.sqrt(width)
+    if envelope.max() <= 8 * noise:
+        return None
+    covered = np.flatnonzero(envelope > max(0.03 * envelope.max(), 5 * noise))
+    return max(0, covered[0] - 2 * width), min(rays, covered[-1] + 1 + 2 * width)
+
+
+def _without_background(sinograms: Array, support: tuple[int, int]) -> Array:
+    """Subtract from each view the line through the air on its two sides; a tilted baseline looks like a shift."""
+    columns = np.arange(sinograms.shape[2])
+    sides = columns[: support[0]], columns[support[1] :]
+    if min(map(len, sides)) < 8:
+        return sinograms
+    left, right = (sinograms[..., side].mean(2, keepdims=True) for side in sides)
+    slope = (right - left).mean(1, keepdims=True) / (sides[1].mean() - sides[0].mean())
+    return sinograms - (left + right) / 2 - slope * (columns - (sides[0].mean() + sides[1].mean()) / 2)
+
+
+def _harmonics(angles: Array, order: int) -> Array:
+    """An orthonormal basis of what a moment of this order can be as a function of the angle."""
+    phases = np.outer(angles, np.arange(order % 2, order + 1, 2))
+    basis, sizes, _ = np.linalg.svd(np.hstack([np.cos(phases), np.sin(phases)]), full_matrices=False)
+    return basis[:, sizes > 1e-9 * sizes[0]]
+
+
+def _minimum(cost: Callable[[float], float], start: float, reach: float) -> float:
+    grid = start + np.linspace(-reach, reach, 17)
+    best = grid[np.argmin([cost(center) for center in grid])]
+    bounds = (best - reach / 8, best + reach / 8)
+    return float(optimize.minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 0.005}).x)
+
+
+def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
+    first, second, gaps = _facing_pairs(angles)
+    rays = sinograms.shape[2]
+    if not len(gaps) or rays < 16:
+        return None
+    smooth = ndimage.gaussian_filter1d(sinograms, 1.0, mode="nearest")
+    mismatch, variance = _mirror_mismatch(smooth[:, first], smooth[:, second])
+    overlap = rays - np.abs(np.arange(2 * rays - 1) - (rays - 1))
+    total = variance.sum((0, 1))
+    allowed = (overlap >= max(8, rays // 20)) & (total > 0.002 * total.max())
+    relative = np.where(allowed, mismatch.sum((0, 1)) / np.maximum(total, 1e-300), np.inf)
+    # A short overlap matches by chance more easily.
+    best = int(np.argmin(relative * np.sqrt(rays / overlap)))
+    if not relative[best] < 0.5:
+        return None
+    reach = int(max(6, rays * np.abs(gaps).max()))
+    window = slice(max(best - reach, 0), best + reach + 1)
+    costs = (mismatch / overlap)[..., window]
+    by_pair = (window.start + np.array([_lowest(cost) for cost in costs.sum(0)])) / 2
+    by_slice = (window.start + np.array([_lowest(cost) for cost in costs.sum(1)])) / 2
+    errors = [by_slice.std(ddof=1) / np.sqrt(len(by_slice))] if len(by_slice) > 1 else []
+    position = (window.start + _lowest(costs.sum((0, 1)))) / 2
+    if len(np.unique(gaps.round(4))) > 1 and (gaps.min() > 0 or gaps.max() < 0):
+        # Half a turn: the views only nearly face each other, so follow the match to where they would exactly.
+        slope, position = np.polyfit(gaps, by_pair, 1)
+        errors += [2 * np.std(by_pair - slope * gaps - position), 0.02 * rays * np.abs(gaps).min()]
+    else:
+        # Around a full turn, the part of the scatter that follows the sample's orbit cancels.
+        orbit = gaps * np.exp(1j * (angles[first] + gaps / 2))
+        errors += [_mean_error(by_pair, orbit) if len(gaps) > 1 else _lone_error(costs.sum((0, 1)), rays)]
+        errors += [0.1 * rays * abs(orbit.mean())]
+    return Center(float(position), 2 * float(np.hypot(np.linalg.norm(errors), 0.02)), "views that face each other")
+
+
+def _facing_pairs(angles: Array) -> tuple[Array, Array, Array]:
+    """The views that come nearest to facing each other, and by what angle they miss."""
+    misses = separation(angles[None], angles[:, None] + np.pi, TURN)
+    first, second = np.triu_indices(len(angles), 1)
+    gaps = misses[first, second]
+    nearest = np.abs(gaps).min()
+    if nearest > np.deg2rad(10):
+        return first[:0], second[:0], gaps[:0]
+    close = np.abs(gaps) <= nearest * 1.1 + 2e-3
+    if close.sum() < 3 and nearest > 2e-3:
+        close = np.abs(gaps) <= np.sort(np.abs(gaps))[:6].max() + 1e-6
+    chosen = np.flatnonzero(close)[spread(int(close.sum()), _MOST_PAIRS)]
+    return first[chosen], second[chosen], gaps[chosen]
+
+
+def _mirror_mismatch(first: Array, second: Array) -> tuple[Array, Array]:
+    """For each axis at half-integer positions: the summed squares of ``first`` minus mirrored ``second`` where they
+    overlap, and those of the two themselves, all about their means so that a change of beam does not count."""
+    rays = first.shape[-1]
+    doubled = np.arange(2 * rays - 1)
+    start, stop = np.maximum(doubled - rays + 1, 0), np.minimum(doubled, rays - 1) + 1
+
+    def overlapped(values: Array) -> Array:
+        sums = np.insert(np.cumsum(values, -1), 0, 0, -1)
+        return sums[..., stop] - sums[..., start]
+
+    sum_first, sum_second = overlapped(first), overlapped(second)
+    variance = overlapped(first**2 + second**2) - (sum_first**2 + sum_second**2) / (stop - start)
+    covariance = signal.fftconvolve(first, second, axes=-1) - sum_first * sum_second / (stop - start)
+    return np.maximum(variance - 2 * covariance, 0), variance
+
+
+def _lowest(cost: Array) -> float:
+    """The position of the minimum, between samples."""
+    at = int(np.clip(np.argmin(cost), 1, len(cost) - 2))
+    below, middle, above = cost[at - 1 : at + 2]
+    curvature = below - 2 * middle + above
+    return at + (float(np.clip((below - above) / (2 * curvature), -1, 1)) if curvature > 0 else 0.0)
+
+
+def _mean_error(estimates: Array, orbit: Array) -> float:
+    terms = np.column_stack([np.ones(len(orbit)), orbit.real, orbit.imag])[:, : 3 if len(orbit) > 6 else 1]
+    residual = estimates - terms @ np.linalg.lstsq(terms, estimates, rcond=None)[0]
+    return float(np.linalg.norm(residual) / np.sqrt(len(orbit) * (len(orbit) - terms.shape[1])))
+
+
+def _lone_error(cost: Array, rays: int) -> float:
+    """The standard error of one match: how far the axis can move before the mismatch grows by its own scatter."""
+    at = int(np.clip(np.argmin(cost), 2, len(cost) - 3))
+    curvature = (cost[at - 2] - 2 * cost[at] + cost[at + 2]) / 4
+    return float(np.sqrt(8 * cost[at] / rays / curvature) / 2) if curvature > 0 else np.inf

@@ -1,0 +1,83 @@
+"""Finding dead pixels and zingers. Arrays are (frames, rows, columns) unless said otherwise."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..runtime.arrays import Array
+
+HALO = 3  # rows on either side that the search for zingers looks at
+_SIGMA_PER_MAD = 1.4826
+_GAIN_RANGE = (0.2, 2.5)  # of a live pixel, against its neighbours'
+
+
+def average_frames(frames: Array) -> Array:
+    """The mean of flats or darks without their zingers. A median would be as safe, but a quarter noisier."""
+    finite = np.isfinite(frames)
+    if len(frames) < 3:
+        return np.where(finite, frames, np.nan).mean(0)
+    frames = np.where(finite, frames, 0)
+    deviation = np.abs(frames - np.median(frames, 0))
+    usual = np.maximum(np.median(deviation, 0), np.median(deviation, (0, 2))[:, None])
+    kept = finite & (deviation <= 5 * _SIGMA_PER_MAD * usual + 1)
+    return ((frames * kept).sum(0) / kept.sum(0)).astype(np.float32)
+
+
+def dead_pixels(gain: Array) -> Array:
+    """Where flat minus dark, (rows, columns), shows no response or one far from that of the pixels beside it."""
+    gain = np.nan_to_num(gain, nan=0, posinf=0, neginf=0)
+    around = ndimage.median_filter(gain, (1, 9), mode="mirror")
+    unlit = gain <= 0.01 * np.percentile(around, 95, axis=1, keepdims=True)
+    return unlit | (gain <= 0) | (gain < _GAIN_RANGE[0] * around) | (gain > _GAIN_RANGE[1] * around)
+
+
+def stuck_pixels(raw: Array) -> Array:
+    """The pixels, (rows, columns), that read the same in every view while those on both sides change."""
+    if len(raw) < 8:
+        return np.zeros(raw.shape[1:], bool)
+    lively = (raw != raw[0]).mean(0) > 0.5
+    left, far_left, right, far_right = _neighbours(lively, 1, (-1, -3, 1, 3))
+    return (raw == raw[0]).all(0) & (left | far_left) & (right | far_right)
+
+
+def zingers(attenuation: Array, noise_shape: Array | float, use_rows: bool) -> Array:
+    """Pixels far brighter than those around them in the same projection; few-view scans have no similar view.
+
+    ``attenuation`` is finite, and its noise is proportional to ``noise_shape``. A zinger has to stand out from the
+    noise, from the sample's contrast and from the detail nearby, so that sharp but real features stay.
+    """
+    reference, detail = _darker_side(attenuation, 2, (-4, -2, 2, 4))
+    steps = np.abs(attenuation - _neighbours(attenuation, 2, (2,))[0]) / noise_shape
+    noise = noise_shape * _SIGMA_PER_MAD / np.sqrt(2) * np.median(steps[:, :, ::3], (0, 2), keepdims=True)
+    low, high = np.percentile(reference[:, :, ::3], [2, 98], (0, 2), keepdims=True)
+    if use_rows:
+        above_and_below, vertical_detail = _darker_side(attenuation, 1, (-HALO, -2, 2, HALO))
+        reference, detail = np.minimum(reference, above_and_below), np.minimum(detail, vertical_detail)
+    excess = reference - attenuation
+    found = excess > np.maximum(np.maximum((4 if use_rows else 5) * noise, 0.08 * (high - low)), 2 * detail)
+    if not use_rows:
+        # A crack seen end-on is as narrow as a zinger, but it shows in the next view too.
+        before, after = _neighbours(ndimage.maximum_filter1d(excess, 7), 0, (-1, 1))
+        found &= np.maximum(before, after) < 0.4 * excess
+    left, right = _neighbours(found, 2, (-1, 1))
+    return found | ((left | right) & (excess > np.maximum(2 * noise, 0.04 * (high - low))))
+
+
+def _darker_side(values: Array, axis: int, offsets: tuple[int, ...]) -> tuple[Array, Array]:
+    """The second lowest of four neighbours, which follows edges and ignores one zinger, and its gap to the third."""
+    a, b, c, d = _neighbours(values, axis, offsets)
+    first, second = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.minimum(first, second), np.abs(first - second)
+
+
+def _neighbours(values: Array, axis: int, offsets: tuple[int, ...]) -> list[Array]:
+    reach, length = max(map(abs, offsets)), values.shape[axis]
+    padded = np.pad(values, [(reach * (at == axis),) * 2 for at in range(values.ndim)], "reflect")
+    return [padded[(slice(None),) * axis + (slice(reach + offset, reach + offset + length),)] for offset in offsets]
+
+
+def fill_masked(values: Array, masked: Array) -> None:
+    """Replace masked values, in place, by interpolating along the last axis."""
+    columns = np.arange(values.shape[-1])
+    for line in zip(*np.nonzero(masked.any(-1)), strict=True):
+        bad = masked[line]
+        values[line][bad] = 0 if bad.all() else np.interp(columns[bad], columns[~bad], values[line][~bad])

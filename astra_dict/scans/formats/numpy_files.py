@@ -1,0 +1,76 @@
+"""NumPy's .npy and .npz files. Nothing is ever unpickled."""
+
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from ...runtime.arrays import Array
+from ..angle_files import angle_array
+from ..frames import ArrayFrames, Frames, RawFrames, reading
+from ..limits import check_whole
+from ..source import Locations, Source
+
+_USUAL_NAMES = {
+    "projections": ("projections", "sinogram", "sinograms", "sino", "data"),
+    "flats": ("flats", "flat", "data_white"),
+    "darks": ("darks", "dark", "data_dark"),
+    "angles": ("angles", "theta"),
+}
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    major, _ = np.lib.format.read_magic(file)
+    return (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(file)
+
+
+def open_npy(path: Path) -> Frames:
+    with reading(path), path.open("rb") as file:
+        shape, is_fortran, dtype = _header(file)
+        return RawFrames(path, file.tell(), shape, dtype, "F" if is_fortran else "C")
+
+
+def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
+    with reading(path), zipfile.ZipFile(path) as archive:
+        return {name[:-4]: _header(archive.open(name))[0] for name in archive.namelist() if name.endswith(".npy")}
+
+
+def is_prior(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(2) == b"PK" and npz_shapes(path).get("header") == ()
+
+
+def load_from_npz(path: Path, name: str) -> Array:
+    shapes = npz_shapes(path)
+    if name not in shapes:
+        raise ValueError(f"{path} has no array {name!a}. It holds: {', '.join(shapes)}.")
+    check_whole(shapes[name], f"{name} in {path}")
+    with reading(path), np.load(path, allow_pickle=False) as arrays:
+        return arrays[name]
+
+
+def read_npz(path: Path, where: Locations) -> Source:
+    if is_prior(path):
+        raise ValueError(f"{path} is a prior, not a scan. Give it to --prior.")
+    shapes = npz_shapes(path)
+    names = {
+        role: getattr(where, role) or next((name for name in usual if name in shapes), None)
+        for role, usual in _USUAL_NAMES.items()
+    }
+    if names["projections"] is None:
+        images = [name for name, shape in shapes.items() if len(shape) > 1 and name not in names.values()]
+        if len(images) != 1:
+            raise ValueError(f"{path} holds the arrays {', '.join(shapes)}. Name the scan with --projections NAME.")
+        names["projections"] = images[0]
+    stacks = {
+        role: ArrayFrames(load_from_npz(path, name), f"{name} in {path.name}", [path])
+        for role, name in names.items()
+        if name and role != "angles"
+    }
+    source = Source("NumPy archive", stacks["projections"], stacks.get("flats"), stacks.get("darks"))
+    if name := names["angles"]:
+        source.angles = angle_array(load_from_npz(path, name), None, f"{name} in {path.name}")
+    return source

@@ -1,0 +1,278 @@
+"""A scan that is ready to hand out sinograms."""
+
+import os
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from ..runtime.checks import finite_number, one_of, positive_number, whole_number
+from .angles import UNITS, AnglesError, describe_angles, spread_views
+from .frames import Frames
+from .layout import LAYOUTS
+from .prepare import Binning, Recipe, Sinograms, read_rows
+from .readers import Angles, read_source, settle_angles
+from .source import Locations, Notes, Source, counted
+from .survey import Survey, with_halo
+from .values import KINDS
+
+Rows = str | slice | range | tuple[int, int] | int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A scan whose pixels are still in its files. `open_scan` makes one; ``print(scan)`` tells what it found.
+
+    ``len(scan)`` is the number of slices, and ``scan.sinogram(i)`` reads one.
+
+    Attributes
+    ----------
+    center : float
+        The axis as a ray index of the sinograms, after binning.
+    size, margin : int
+        The side of a slice, and the pixels to solve for on each side of it where the sample is wider.
+    pixel_size : float or None
+        In micrometres, after binning.
+    notes : dict
+        What was found or guessed, in words, by topic.
+    """
+
+    center: float
+    size: int
+    margin: int
+    pixel_size: float | None
+    notes: dict[str, str]
+    _reader: "SinogramReader" = field(repr=False)
+
+    @property
+    def angles(self) -> Array:
+        """Radians, one for each view that is kept."""
+        return self._reader.angles
+
+    def sinogram(self, index: int) -> tuple[Array, Array]:
+        """One slice's (views, rays) line integrals, and the weights to pass with them; masked rays have weight 0."""
+        index = range(len(self))[index]
+        block = self._reader.read(range(index, index + 1))
+        return block.values[0], block.weights[0]
+
+    def __len__(self) -> int:
+        return len(self._reader.rows) // self._reader.recipe.binning.rows
+
+    def __str__(self) -> str:
+        return str(Notes(self.notes))
+
+
+@dataclass(frozen=True, eq=False)
+class SinogramReader:
+    """The side of a scan that the rest of the package uses."""
+
+    projections: Frames
+    flats: Frames | None
+    darks: Frames | None
+    all_angles: Array
+    views: Array
+    rows: range
+    recipe: Recipe
+    filled_slices: list[int]  # some slices that cross the sample
+    files: tuple[Path, ...]  # every input, whether it is used or not
+
+    @property
+    def angles(self) -> Array:
+        return self.all_angles[self.views]
+
+    @property
+    def rays(self) -> int:
+        return self.projections.shape[2] // self.recipe.binning.columns
+
+    @property
+    def readings_per_slice(self) -> int:
+        return len(self.views) * self.projections.shape[2] * self.recipe.binning.rows
+
+    def read(self, slices: range) -> Sinograms:
+        height = self.recipe.binning.rows
+        wanted = self.rows[slices.start * height : slices.stop * height]
+        rows = with_halo(wanted, self.recipe.halo, self.projections.shape[1])
+        readings = read_rows(self.projections, self.flats, self.darks, self.views, rows)
+        return self.recipe.apply(readings, slice(wanted.start - rows[0], wanted.stop - rows[0]))
+
+
+def reader_of(scan: Scan) -> SinogramReader:
+    return scan._reader
+
+
+class IncompleteScan(AnglesError):
+    """Carries what is known of a scan that cannot be used without other angles."""
+
+    notes = Notes()
+
+
+def open_scan(
+    scan: str | os.PathLike[str] | Array,
+    *,
+    angles: Angles = None,
+    angle_unit: str | None = None,
+    center: float | str | None = None,
+    rows: Rows = None,
+    views: int | None = None,
+    binning: int = 1,
+    values: str | None = None,
+    air: float | None = None,
+    zingers: bool = True,
+    stripes: bool = False,
+    margin: int | None = None,
+    pixel_size: float | None = None,
+    layout: str | None = None,
+    projections: str | None = None,
+    flats: str | None = None,
+    darks: str | None = None,
+    keys: str | None = None,
+) -> Scan:
+    """Open a scan, look at a few of its rows, and settle whatever is not given.
+
+    Guesses are recorded in ``scan.notes``, doubtful ones also raise a warning, and what is ambiguous is refused.
+
+    Parameters
+    ----------
+    scan : path or array
+        An HDF5, TIFF, NumPy or MRC file, a folder of TIFFs, or a 2-D or 3-D array.
+    angles : array, str or path
+        An array is in radians. Text is as on the command line: a file, an HDF5 dataset or ``"START:STOP"`` in degrees.
+    angle_unit : "degrees" or "radians"
+        Overrides the unit that is stated or guessed.
+    center : float
+        The detector column of the axis, from 0 and before binning. Left out or "auto", it is found.
+    rows : "A:B", slice or (A, B)
+        Detector rows from A up to, but without, B.
+    views : int
+        Keep this many evenly spread views.
+    binning : int
+        Average squares of this many pixels a side.
+    values : "counts", "transmission" or "line-integrals"
+        Flats and darks are used only with counts.
+    air : float
+        The value of a ray that misses the sample, after flats and darks.
+    zingers, stripes : bool
+        Whether to mask zingers, and whether to remove stripes with algotom.
+    margin : int
+        Pixels to solve for beyond each side of the slice, for a sample that is wider than the detector.
+    pixel_size : float
+        In micrometres, before binning.
+    layout : "projections", "sinograms" or "transposed"
+        Whether a plain array is (views, rows, columns), (rows, views, columns) or (columns, views).
+    projections, flats, darks, keys : str
+        Dataset paths in an HDF5 file, array names in a .npz file, or file patterns. ``keys`` are NXtomo image keys.
+    """
+    for name, word, choices in (
+        ("angle_unit", angle_unit, UNITS),
+        ("values", values, KINDS),
+        ("layout", layout, LAYOUTS),
+    ):
+        if word is not None:
+            one_of(word, name, choices)
+    binning = whole_number(binning, "binning")
+    margin = None if margin is None else whole_number(margin, "margin", 0)
+    source = read_source(scan, Locations(projections, flats, darks, keys), angles, layout)
+    try:
+        all_angles = settle_angles(source, angles, angle_unit)
+    except AnglesError as error:
+        incomplete = IncompleteScan(str(error))
+        incomplete.notes = source.notes
+        raise incomplete from None
+    kept_rows, bins = _rows(rows, binning, source)
+    kept_views = _views(views, all_angles, source.notes)
+    axis = _center(center, bins, source)
+
+    uses_references = values in (None, "counts")
+    survey = Survey(source, kept_views, kept_rows, bins, uses_references)
+    kind = survey.kind(values)
+    if air is not None:
+        air = finite_number(air, "air") if kind == "line-integrals" else positive_number(air, "air")
+    has_neighbour_rows = source.projections.shape[1] >= 8
+    recipe = Recipe(kind, survey.air(kind, air), bins, bool(zingers), bool(stripes), has_neighbour_rows)
+    overview = survey.look(recipe)
+    if axis is None:
+        axis = overview.center(all_angles[survey.views], bins, source)
+    size, margin = overview.extent(all_angles[kept_views], axis, margin, source.notes)
+    if stripes:
+        source.notes["stripes"] = "removed with algotom"
+
+    stacks = [stack for stack in (source.projections, source.flats, source.darks) if stack]
+    reader = SinogramReader(
+        source.projections,
+        source.flats if uses_references else None,
+        source.darks if uses_references else None,
+        all_angles,
+        kept_views,
+        kept_rows,
+        replace(recipe, usual_weight=overview.usual_weight),
+        overview.slices,
+        (*dict.fromkeys(path for stack in stacks for path in stack.files), *source.angle_files),
+    )
+    return Scan(axis, size, margin, _pixel_size(pixel_size, binning, source), source.notes, reader)
+
+
+def parse_rows(rows: Any, total: int) -> range:
+    """Rows as "A:B", a slice, a pair or one number. Either end may be left out."""
+    if isinstance(rows, str) and (match := re.fullmatch(r"\s*(\d*)\s*(:?)\s*(\d*)\s*", rows)) and rows.strip():
+        start, stop = (int(end) if end else None for end in match.group(1, 3))
+        rows = (start, stop) if match[2] else start
+    elif isinstance(rows, slice | range) and rows.step in (None, 1):
+        rows = (rows.start, rows.stop)
+    if isinstance(rows, int | np.integer):
+        rows = (rows, rows + 1)
+    rows = (None, None) if rows is None else rows
+    if not isinstance(rows, tuple | list) or len(rows) != 2:
+        raise ValueError(f"--rows must be A:B, from row A up to but without row B, not {rows!a}.")
+    start, stop = (
+        default if end is None else whole_number(end, "rows", 0) for end, default in zip(rows, (0, total), strict=True)
+    )
+    if not start < stop <= total:
+        raise ValueError(f"--rows {start}:{stop} is empty or past the end: there are {total} rows, which is 0:{total}.")
+    return range(start, stop)
+
+
+def _rows(rows: Rows, binning: int, source: Source) -> tuple[range, Binning]:
+    _, total, columns = source.projections.shape
+    kept = parse_rows(rows, total)
+    bins = Binning(min(binning, len(kept)), binning)
+    if columns // binning < 4:
+        raise ValueError(
+            f"{columns} columns binned by {binning} are too few to reconstruct. Check --layout and --binning."
+        )
+    binned = f", binned by {binning}" if binning > 1 else ""
+    source.notes["rows"] = f"{kept.start}:{kept.stop}{binned}, giving {counted(len(kept) // bins.rows, 'slice')}"
+    return kept, bins
+
+
+def _views(count: int | None, angles: Array, notes: Notes) -> Array:
+    if count is None:
+        return np.arange(len(angles))
+    if whole_number(count, "views", 2) > len(angles):
+        raise ValueError(f"--views {count} is more than the {len(angles)} views that the scan has.")
+    kept = spread_views(angles, int(count))
+    notes["views"] = f"keeping {describe_angles(angles[kept])}"
+    return kept
+
+
+def _center(center: Any, binning: Binning, source: Source) -> float | None:
+    if center is None or center == "auto":
+        return None
+    try:
+        column = float(center)
+    except (TypeError, ValueError):
+        raise ValueError(f"--center must be auto or a detector column such as 308.5, not {center!a}.") from None
+    last = source.projections.shape[2] - 1
+    if not 0 <= column <= last:
+        raise ValueError(f"--center {column:g} is off the detector, whose columns run from 0 to {last}.")
+    source.notes["center"] = f"{column:g}, as given"
+    return binning.ray(column)
+
+
+def _pixel_size(given: float | None, binning: int, source: Source) -> float | None:
+    size = source.pixel_size if given is None else positive_number(given, "pixel_size")
+    origin = "from the file; override with --pixel-size" if given is None else "as given"
+    source.notes["pixel size"] = f"{size:g} um ({origin})" if size else "unknown; set it with --pixel-size"
+    return size and size * binning

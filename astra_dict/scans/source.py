@@ -1,0 +1,70 @@
+"""What a reader is told, and what it hands back."""
+
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .angles import AngleList
+from .frames import Frames
+
+
+class Notes(dict[str, str]):
+    """What was found or guessed about a scan, by topic, in words."""
+
+    def doubt(self, topic: str, text: str) -> None:
+        """Note something that the user should check, and warn of it."""
+        self[topic] = text
+        warnings.warn(f"{topic}: {text}", stacklevel=2)
+
+    def __str__(self) -> str:
+        return "\n".join(f"{topic + ':':<13} {text}" for topic, text in self.items())
+
+
+@dataclass(frozen=True)
+class Locations:
+    """Where the user says that the parts of a scan are: HDF5 dataset paths, array names or file patterns."""
+
+    projections: str | None = None
+    flats: str | None = None
+    darks: str | None = None
+    keys: str | None = None
+    angles: str | None = None
+
+
+@dataclass
+class Source:
+    """A scan as its files hold it."""
+
+    format: str
+    projections: Frames
+    flats: Frames | None = None
+    darks: Frames | None = None
+    angles: AngleList | None = None
+    angle_files: list[Path] = field(default_factory=list)  # lists found beside the data, and not yet read
+    kept: list[int] | None = None  # which of the file's frames are projections, where it mixes them with others
+    stored_frames: int = 0  # how many frames such a file has in all
+    layout: str | None = None  # None where the format does not say which axis holds the views
+    pixel_size: float | None = None  # micrometres
+    is_tilt_series: bool = False
+    numbering_gap: str | None = None  # the file after which a numbered series skips
+    notes: Notes = field(default_factory=Notes)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+_MICROMETRES = {
+    **dict.fromkeys(["m", "meter", "metre"], 1e6),
+    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e4),
+    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e3),
+    **dict.fromkeys(["um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1.0),
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-3),
+    "angstrom": 1e-4,
+}
+
+
+def micrometres(length: float, unit: str) -> float | None:
+    """The length in micrometres, or None unless both the number and the unit make sense."""
+    factor = _MICROMETRES.get(unit.strip().lower().removesuffix("s"))
+    return float(f"{length * factor:.7g}") if factor and 0 < length < float("inf") else None

@@ -1,0 +1,176 @@
+"""A first look at a few rows, from which everything that the user left open is settled."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from .angles import is_full_turn
+from .center import find_center
+from .defects import HALO
+from .frames import spread
+from .prepare import Binning, Readings, Recipe, Sinograms, read_rows
+from .source import Notes, Source, counted
+from .values import edge_height, find_air, guess_kind, ray_noise
+
+_BANDS = 5
+_BAND_ROWS = 8
+_MOST_VIEWS = 800
+_MOST_READINGS = 2**24
+_TRUNCATED = 0.04  # edge height from which the sample counts as wider than the detector
+
+
+class Survey:
+    """Bands of neighbouring rows, spread over the rows that were asked for."""
+
+    def __init__(self, source: Source, views: Array, rows: range, binning: Binning, use_references: bool) -> None:
+        self._source, self._binning = source, binning
+        self._has_flats = use_references and source.flats is not None
+        # Both ends are kept: on half a turn they are the views that face each other.
+        self.views = views[np.unique(np.linspace(0, len(views) - 1, min(len(views), _MOST_VIEWS)).round().astype(int))]
+        slices = len(rows) // binning.rows
+        affordable = _MOST_READINGS // (len(self.views) * source.projections.shape[2] * _BANDS)
+        height = max(1, min(_BAND_ROWS, affordable, len(rows) // _BANDS) // binning.rows)
+        self.first_slices = spread(slices // height, _BANDS) * height
+        self._bands = [rows[first * binning.rows : (first + height) * binning.rows] for first in self.first_slices]
+        self._rows = np.unique(
+            np.concatenate([with_halo(band, HALO, source.projections.shape[1]) for band in self._bands])
+        )
+        references = (source.flats, source.darks) if use_references else (None, None)
+        self._readings = read_rows(source.projections, *references, self.views, self._rows)
+        self._inner = self._take(np.concatenate([np.array(band) for band in self._bands]))
+        if self._inner.dead.mean() > 0.9:
+            raise ValueError(
+                "The flats are no brighter than the darks in these rows. Check that the two are not swapped "
+                "(--flats, --darks), and that --rows lies in the beam."
+            )
+        if (self._inner.not_finite | self._inner.dead).all():
+            raise ValueError(f"{source.projections.name} holds only NaN or infinity in these rows. Check --rows.")
+        if np.ptp(self._inner.signal) == 0:
+            raise ValueError(f"{source.projections.name} holds one value only in these rows. Check it, and --rows.")
+
+    def _take(self, rows: Array) -> Readings:
+        return self._readings.take(np.searchsorted(self._rows, rows))
+
+    def kind(self, given: str | None) -> str:
+        source, signal = self._source, self._inner.signal
+        if given is None:
+            is_integer = source.projections.dtype.kind != "f"
+            given, reason = guess_kind(signal, self._has_flats, is_integer, source.is_tilt_series)
+            source.notes["values"] = f"{given} (guessed: {reason}; override with --values)"
+            return given
+        if given != "line-integrals" and np.median(signal) <= 0:
+            raise ValueError(
+                f"Most values are zero or negative, so they cannot be {given}. Check --values and --darks."
+            )
+        is_unused = given != "counts" and (source.flats or source.darks)
+        source.notes["values"] = f"{given}, as given" + ("; flats and darks are not used" if is_unused else "")
+        return given
+
+    def air(self, kind: str, given: float | None) -> float:
+        """The value of a ray that misses the sample."""
+        notes, is_linear = self._source.notes, kind == "line-integrals"
+        if given is not None:
+            notes["air"] = f"{given:.5g}, as given"
+            return given
+        signal = self._inner.signal
+        brightest = float(np.percentile(signal, 99.5))
+        is_scaled = self._has_flats or kind == "transmission"
+        expected = 0.0 if is_linear else 1.0 if is_scaled else brightest
+        attenuation = Recipe(kind, expected).attenuation(signal)
+        level = find_air(attenuation)
+        if level is not None and (abs(level) > 0.01 * np.percentile(attenuation, 99) or not (is_linear or is_scaled)):
+            air = float(f"{level if is_linear else expected * np.exp(-level):.4g}")
+            notes["air"] = f"{air:g} (measured at the detector's ends; override with --air)"
+            return air
+        if level is None and is_linear and self._source.is_tilt_series:
+            expected = float(f"{np.percentile(signal, 0.5):.5g}")
+        elif level is not None or is_linear or is_scaled:
+            notes["air"] = f"{expected:g}"
+            return expected
+        notes.doubt(
+            "air", f"none is in view, so {expected:.5g} is assumed and grey values are relative; set it with --air"
+        )
+        return expected
+
+    def sinograms(self, recipe: Recipe) -> list[Sinograms]:
+        bands = []
+        for band in self._bands:
+            rows = with_halo(band, recipe.halo, self._source.projections.shape[1])
+            bands.append(recipe.apply(self._take(rows), slice(band.start - rows[0], band.stop - rows[0])))
+        return bands
+
+    def look(self, recipe: Recipe) -> "Overview":
+        bands = self.sinograms(replace(recipe, stripes=False))
+        weights = np.concatenate([band.weights for band in bands])
+        if not weights.any():
+            raise ValueError("No reading in these rows is above the darks. Check --darks, --values and --rows.")
+        masked = sum((counts for band in bands for counts in band.masked), Counter[str]())
+        share = describe_masked(masked, weights.size * self._binning.pixels)
+        self._source.notes["masked"] = f"{share}, in {counted(len(weights) * self._binning.rows, 'row')} looked at"
+        if (blank := int((~weights.any((0, 2))).sum())) > 0:
+            self._source.notes.doubt("blank views", f"{blank} hold no usable reading and are left out of the fit")
+        averages = np.stack([band.values.mean(0) for band in bands])
+        signal = np.maximum(averages.var((1, 2)) - np.array([ray_noise(average) for average in averages]) ** 2, 0)
+        filled = signal >= 0.02 * signal.max()
+        middles = self.first_slices + len(bands[0].values) // 2
+        return Overview(averages[filled], middles[filled].tolist(), float(weights[weights > 0].mean(dtype=np.float64)))
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The bands that cross the sample, each averaged into one sinogram."""
+
+    sinograms: Array
+    slices: list[int]
+    usual_weight: float
+
+    @property
+    def edge_heights(self) -> Array:
+        return edge_height(self.sinograms.swapaxes(0, 1))
+
+    def center(self, angles: Array, binning: Binning, source: Source) -> float:
+        """The axis as a ray of the binned sinograms. It is reported as a column of the detector."""
+        found = find_center(self.sinograms, angles, bool(self.edge_heights.max() > _TRUNCATED))
+        middle = (source.projections.shape[2] - 1) / 2
+        if found is None or (source.is_tilt_series and not found.is_sure):
+            source.notes.doubt(
+                "center", f"{middle:g}, the middle; unsure, as the data do not show the axis: set --center"
+            )
+            return binning.ray(middle)
+        column = round(binning.column(found.position), 2)
+        words = f"{column:g} +/- {max(found.uncertainty * binning.columns, 0.05):.2f} (found from {found.method}"
+        if found.is_sure:
+            source.notes["center"] = f"{words}; override with --center)"
+        else:
+            source.notes.doubt("center", f"{words}); unsure: check the preview, or set --center")
+        return binning.ray(column)
+
+    def extent(self, angles: Array, center: float, margin: int | None, notes: Notes) -> tuple[int, int]:
+        """The side of a slice, and the margin that is solved for around it and then cropped."""
+        rays = self.sinograms.shape[2]
+        size, heights = rays, self.edge_heights
+        reaches = np.array([center + 0.5, rays - 0.5 - center])
+        if is_full_turn(angles) and reaches.min() < 0.4 * rays and heights[reaches.argmin()] > _TRUNCATED:
+            size, heights = int(2 * reaches.max()), heights[[reaches.argmax()]]
+            notes["field"] = f"{size} pixels wide, as a full turn about an off-centre axis sees more than the detector"
+        if margin is not None:
+            notes["margin"] = f"{margin} pixels, as given"
+        elif heights.max() > _TRUNCATED:
+            # A uniform disc with this edge height has this radius, in units of the field's.
+            radius = 1 / np.sqrt(1 - min(heights.max(), 0.9) ** 2)
+            margin = int(size * np.clip((1.2 * radius - 1) / 2, 0.1, 0.5))
+            notes["margin"] = f"{margin} pixels (the sample is wider than the detector; override with --margin)"
+        return size, margin or 0
+
+
+def with_halo(rows: range, halo: int, total: int) -> Array:
+    return np.arange(max(rows.start - halo, 0), min(rows.stop + halo, total))
+
+
+def describe_masked(masked: Counter[str], readings: int) -> str:
+    if not masked.total():
+        return "nothing"
+    reasons = ", ".join(f"{why} {count}" for why, count in masked.most_common() if count)
+    return f"{100 * masked.total() / readings:.2g}% of the readings ({reasons})"

@@ -1,0 +1,1 @@
+"""Many slices: tuning once, streaming, workers and resuming."""

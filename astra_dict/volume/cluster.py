@@ -1,0 +1,101 @@
+"""Running batches of slices on a Dask cluster. Workers read their own rows; only this process writes."""
+
+import logging
+import os
+import time
+import warnings
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import urlsplit
+
+from ..runtime.threads import thread_count
+from .job import FinishedSlice, Job
+from .workers import batches, gpu_count, lost_slice
+
+log = logging.getLogger("astra_dict")
+
+
+@contextmanager
+def connect(scheduler: Any) -> Iterator[Any]:
+    """A client for an address or a cluster object. A client that is passed in stays open."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("--scheduler needs Dask: pip install 'astra-dict[distributed]'") from error
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    try:
+        client = Client(scheduler, set_as_default=False, timeout=10)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"No Dask scheduler answers at {scheduler}. Check that it runs, and that its address is like tcp://HOST:8786."
+        ) from error
+    with client:
+        yield client
+
+
+def run_on_cluster(job: Job, slices: Sequence[int], client: Any) -> Iterator[FinishedSlice]:
+    from distributed import KilledWorker, as_completed
+
+    waiting = deque(batches(job, slices, 2 * max(1, sum(client.nthreads().values()))))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        # A task, as scattered data could not be made again after its worker is lost.
+        shared = client.submit(_unwrap, _Opaque(job), pure=False)
+    running: dict[Any, range] = {}
+    finishing = as_completed(loop=client.loop)
+    try:
+        while waiting or running:
+            threads = client.nthreads()
+            if not threads and not running:
+                log.info("Waiting for workers to join the cluster.")
+                while not (threads := client.nthreads()):
+                    time.sleep(0.5)
+            # Few results are outstanding at a time, so that memory stays level however slow the disk is.
+            while waiting and len(running) < 2 * max(1, sum(threads.values())):
+                future = client.submit(_run_batch, shared, waiting[0], ranks_on_hosts(list(threads)), pure=False)
+                running[future] = waiting.popleft()
+                finishing.add(future)
+            future = next(finishing)
+            try:
+                yield from future.result()
+            except KilledWorker as error:
+                raise lost_slice(running[future]) from error
+            except CancelledError as error:
+                raise OSError("The connection to the Dask scheduler was lost. Start the cluster again.") from error
+            del running[future]
+    finally:
+        for future in (*running, shared):
+            future.release()
+
+
+class _Opaque:
+    """Keeps Dask from taking a dataclass apart."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+
+def _unwrap(wrapped: _Opaque) -> Job:
+    return wrapped.job
+
+
+def ranks_on_hosts(addresses: list[str]) -> dict[str, int]:
+    """Number the workers of each host from 0, which spreads them over its GPUs."""
+    by_host: dict[str | None, list[str]] = {}
+    for address in sorted(addresses):
+        by_host.setdefault(urlsplit(address).hostname, []).append(address)
+    return {address: rank for workers in by_host.values() for rank, address in enumerate(workers)}
+
+
+def _run_batch(job: Job, batch: range, ranks: dict[str, int]) -> list[FinishedSlice]:
+    from distributed import get_worker
+
+    gpus = gpu_count()
+    # Dask runs a task on each of a worker's threads, so a task has one unless the worker was given a limit.
+    threads = thread_count() if "ASTRA_DICT_THREADS" in os.environ else 1
+    return job.run(batch, threads, ranks.get(get_worker().address, 0) % gpus if gpus else None)

@@ -1,0 +1,77 @@
+"""The work of one volume, in a form that any worker can do a part of."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..operators.geometry import parallel_geometry
+from ..operators.projector import Projector
+from ..runtime.arrays import Array
+from ..runtime.checks import whole_number
+from ..runtime.threads import limit_threads
+from ..scans.limits import MAX_SIDE
+from ..scans.scan import Scan, SinogramReader, reader_of
+from .method import Method, Slice, slices_to_tune_on
+
+
+@dataclass(frozen=True)
+class FinishedSlice:
+    index: int
+    image: Array
+    masked: Counter[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    reader: SinogramReader
+    method: Method
+    center: float
+    size: int
+    margin: int
+    _projectors: dict[int | None, Projector] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(cls, scan: Scan, method: Method, size: int | None) -> "Job":
+        side = scan.size if size is None else whole_number(size, "size")
+        # A smaller slice is cut from the whole field, since the rays cross the rest of the sample too.
+        # FBP needs no margin: it computes each pixel by itself.
+        margin = 0 if method.name == "fbp" else max(0, -(-(scan.size - side) // 2) + scan.margin)
+        if side + 2 * margin > MAX_SIDE:
+            raise ValueError(
+                f"A slice of {side + 2 * margin} pixels a side is past the limit of {MAX_SIDE}. Use --binning."
+            )
+        return cls(reader_of(scan), method, scan.center, side, margin)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_projectors": {}}
+
+    @property
+    def grid(self) -> int:
+        """The side of the image that is solved for."""
+        return self.size + 2 * self.margin
+
+    def problem(self, sinogram: Array, weights: Array, gpu: int | None = None) -> Slice:
+        if gpu not in self._projectors:
+            geometry = parallel_geometry(self.reader.angles, self.reader.rays, (self.grid, self.grid), self.center)
+            self._projectors[gpu] = Projector(*geometry, gpu_index=gpu)
+        return sinogram, self._projectors[gpu], weights
+
+    def crop(self, image: Array) -> Array:
+        return image[self.margin : self.margin + self.size, self.margin : self.margin + self.size].copy()
+
+    def tuned(self, total: int, progress: bool) -> "Job":
+        if not self.method.searches:
+            return self
+        blocks = [self.reader.read(range(at, at + 1)) for at in slices_to_tune_on(self.reader.filled_slices, total)]
+        problems = [self.problem(block.values[0], block.weights[0]) for block in blocks]
+        return replace(self, method=self.method.tuned(problems, progress))
+
+    def run(self, slices: range, threads: int, gpu: int | None = None) -> list[FinishedSlice]:
+        with limit_threads(threads):
+            block = self.reader.read(slices)
+            return [
+                FinishedSlice(index, self.crop(self.method.image(*self.problem(sinogram, weights, gpu))), masked)
+                for index, sinogram, weights, masked in zip(
+                    slices, block.values, block.weights, block.masked, strict=True
+                )
+            ]

@@ -1,0 +1,133 @@
+"""A way of reconstructing slices, tuned once for all of them."""
+
+import hashlib
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import baselines
+from ..operators.filtering import filtered_back_projection
+from ..operators.projector import Projector
+from ..priors.base import Prior
+from ..priors.files import load_prior
+from ..reconstruction import reconstruct
+from ..result import Result
+from ..runtime.arrays import Array
+from ..runtime.checks import one_of, positive_number, whole_number
+from ..runtime.progress import progress_bar
+from ..runtime.threads import parallel_map, thread_count
+from ..scans.frames import spread
+
+BASELINES = ("fbp", "sart", "tv")
+PriorLike = Prior | str | os.PathLike[str]
+Slice = tuple[Array, Projector, Array | None]  # sinogram, geometry, weights
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A prior or a baseline with its options. Once tuned, the options are the parameters that the search found."""
+
+    name: str
+    prior: Prior | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    prior_file: Path | None = None
+
+    @classmethod
+    def choose(
+        cls,
+        prior: PriorLike | None,
+        method: str | None,
+        strength: float = 1.0,
+        iterations: int | None = None,
+        parameters: dict[str, Any] | None = None,
+    ) -> "Method":
+        if (prior is None) == (method is None):
+            raise ValueError("Give either a prior (--prior FILE) or a method (--method fbp, sart or tv), and not both.")
+        options = dict(parameters or {})
+        if positive_number(strength, "strength") != 1:
+            options["strength"] = float(strength)
+        if iterations is not None:
+            options["iterations"] = whole_number(iterations, "iterations")
+        if prior is None:
+            name = one_of(method, "method", BASELINES)
+            for option, takers in (("strength", ("tv",)), ("iterations", ("sart", "tv"))):
+                if option in options and name not in takers:
+                    raise ValueError(
+                        f"--{option} has no effect on {name}. Leave it out, or use --method tv or a prior."
+                    )
+            return cls(name, None, options)
+        if isinstance(prior, str | os.PathLike):
+            loaded = load_prior(prior)
+            return cls(loaded.kind, loaded, options, Path(prior).absolute())
+        if not isinstance(prior, Prior):
+            raise ValueError(f"The prior must be a Mixture, a Dictionary or a file's path, not {type(prior).__name__}.")
+        return cls(prior.kind, prior, options)
+
+    @property
+    def searches(self) -> bool:
+        return self.name not in ("fbp", "sart")
+
+    def solve(self, sinogram: Array, projector: Projector, weights: Array | None) -> Result:
+        if self.prior is None:
+            return getattr(baselines, self.name)(sinogram, projector, weights=weights, **self.options)
+        return reconstruct(sinogram, projector, self.prior, weights=weights, **self.options)
+
+    def image(self, sinogram: Array, projector: Projector, weights: Array | None) -> Array:
+        """Like `solve`, but a blank slice in a volume is not an error."""
+        if not sinogram.any() or (weights is not None and not weights.any()):
+            return np.zeros(projector.image_shape, np.float32)
+        if self.name == "fbp" and not self.options:  # a Result's misfit would take as long as the image
+            return filtered_back_projection(projector, sinogram, weights)
+        return self.solve(sinogram, projector, weights).image
+
+    def tuned(self, slices: Sequence[Slice], progress: bool = False) -> "Method":
+        """Search on each slice and keep the most typical outcome, so that no odd slice decides for the volume."""
+        usable = [one for one in slices if one[0].any() and (one[2] is None or one[2].any())]
+        if not self.searches:
+            return self
+        if not usable:
+            raise ValueError("The slices to tune on are blank. Choose rows that cross the sample.")
+        with progress_bar(len(usable), "Tuning", progress) as bar:
+
+            def search(one: Slice) -> dict[str, Any]:
+                parameters = self.solve(*one).parameters
+                bar.update()
+                return parameters
+
+            # With threads to spare they serve better inside one search than on a slice each.
+            found = parallel_map(search, usable) if thread_count() <= len(usable) else list(map(search, usable))
+        typical = min(found, key=lambda candidate: sum(_distance(candidate, other) for other in found))
+        return self.with_parameters(typical)
+
+    def with_parameters(self, parameters: dict[str, Any]) -> "Method":
+        kept = {name: value for name, value in self.options.items() if name == "iterations"}
+        return replace(self, options=parameters | kept)
+
+    def fingerprint(self) -> str | None:
+        """Tells one prior from another by content."""
+        if self.prior is None:
+            return None
+        digest = hashlib.sha256()
+        for name, value in sorted(vars(self.prior).items()):
+            if name != "info" and not name.startswith("_"):
+                digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+        return digest.hexdigest()
+
+
+def slices_to_tune_on(candidates: Sequence[int], total: int) -> list[int]:
+    """Three of the candidates, or one where the volume is so short that more searches would cost more than it."""
+    return [candidates[at] for at in spread(len(candidates), 3 if total >= 24 else 1)]
+
+
+def _distance(first: dict[str, Any], second: dict[str, Any]) -> float:
+    def apart(one: Any, other: Any) -> float:
+        if isinstance(one, float) and isinstance(other, float):
+            return abs(one - other) / (math.hypot(one, other) or 1)
+        return float(one != other)
+
+    return sum(apart(value, second.get(name)) for name, value in first.items())

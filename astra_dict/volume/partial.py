@@ -1,0 +1,185 @@
+"""An output under way. It lives in the folder ``OUTPUT.partial`` and takes its name only when it is whole.
+
+The folder holds ``job.json`` (the record, with the settings and tuned parameters), ``volume`` (the file being filled),
+``done.jsonl`` (a line for each slice, with its checksum) and ``lock``. Any step may be cut off and done again.
+"""
+
+import errno
+import json
+import math
+import os
+import shutil
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ..runtime.arrays import Array
+from ..runtime.files import atomic_write
+from ..scans.volumes import Record, is_zarr, read_record, volume_type
+from .job import FinishedSlice
+
+VERSION = 1
+_CONTENTS = ("replaced", "volume", "volume.new", "done.jsonl", "job.json")  # in the order of removal
+
+
+def folder_of(output: Path) -> Path:
+    return output.with_name(f"{output.name}.partial")
+
+
+def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to write over an input, under whatever name, or over a folder that holds one."""
+    present = [output for output in outputs if output.exists()]
+    for path in inputs if present else ():
+        for output in present:
+            if path.exists() and (output.samefile(path) or path.resolve().is_relative_to(output.resolve())):
+                raise ValueError(
+                    f"{output} is, or holds, the input {path}. Inputs are never replaced: choose another name."
+                )
+
+
+def check_replaceable(output: Path, overwrite: bool) -> None:
+    if os.path.lexists(output) and not overwrite:
+        raise FileExistsError(f"{output} exists already. Choose another name, or replace it with --overwrite.")
+    if output.is_dir() and not (output.suffix.lower() == ".zarr" and (is_zarr(output) or not any(output.iterdir()))):
+        raise FileExistsError(
+            f"{output} is a folder with other contents, which is never replaced. Choose another name."
+        )
+
+
+class PartialVolume:
+    def __init__(self, output: Path, shape: tuple[int, int, int]) -> None:
+        self.output, self.shape, self.folder = output, shape, folder_of(output)
+        self.volume = volume_type(output)(self.folder / "volume", shape)
+        self.masked: dict[int, Counter[str]] = {}  # for each slice that is done
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock however this process ends."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.folder / "lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise OSError(f"Another run is writing {self.output}. Wait for it, or choose another name.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+            if not (self.folder / "job.json").exists():
+                with suppress(OSError):
+                    (self.folder / "lock").unlink(missing_ok=True)
+                    self.folder.rmdir()
+
+    def earlier_record(self, settings: dict[str, Any], overwrite: bool) -> Record | None:
+        """The record of an interrupted run with these settings, if there was one."""
+        earlier = read_job(self.folder)
+        if earlier is not None and earlier["settings"] == settings:
+            return earlier
+        if earlier is not None and _listed_slices(self.folder) and not overwrite:
+            changed = [name for name in settings if settings[name] != earlier["settings"].get(name)]
+            raise ValueError(
+                f"{self.output} was begun with other settings ({', '.join(changed)}), and cannot be continued with "
+                "these. Repeat the first command, or start afresh with --overwrite."
+            )
+        return None
+
+    def is_in_place(self, record: Record) -> bool:
+        """Whether the earlier run got as far as moving the volume to its name."""
+        is_moved = not self.volume.path.exists() and len(_listed_slices(self.folder)) == self.shape[0]
+        return is_moved and read_record(self.output) == record
+
+    def begin(self, record: Record) -> None:
+        self.remove()
+        with atomic_write(self.folder / "job.json") as file:
+            file.write(json.dumps({"version": VERSION, "record": record}, indent=1).encode())
+
+    def open(self, record: Record) -> list[int]:
+        """Make the volume or check what it holds, and return the slices that are still to do."""
+        if self.volume.path.exists():
+            listed = _listed_slices(self.folder)
+            self.masked = {index: masked for index, (crc, masked) in listed.items() if self._holds(index, crc)}
+        missing = [index for index in range(self.shape[0]) if index not in self.masked]
+        self.require_space(len(missing) if not self.masked else 1)
+        if not self.masked:
+            _remove(self.folder / "done.jsonl")
+            _remove(self.volume.path)
+            fresh = type(self.volume)(self.folder / "volume.new", self.shape)
+            fresh.create(record)
+            fresh.path.rename(self.volume.path)
+        return missing
+
+    def _holds(self, index: int, crc: int) -> bool:
+        """After a power cut, a slice may be listed and yet not be on the disk."""
+        try:
+            return _checksum(self.volume.read(index)) == crc
+        except (OSError, ValueError):
+            return False
+
+    def require_space(self, slices: int) -> None:
+        needed, free = 4 * slices * math.prod(self.shape[1:]), shutil.disk_usage(self.folder).free
+        if needed > free:
+            raise OSError(errno.ENOSPC, f"the disk has {free / 1e6:,.1f} MB free and {needed / 1e6:,.1f} MB are needed")
+
+    def add(self, finished: FinishedSlice) -> None:
+        self.volume.write(finished.index, finished.image)
+        line = json.dumps([finished.index, _checksum(finished.image), finished.masked])
+        with (self.folder / "done.jsonl").open("a") as file:
+            file.write(f"\n{line}")  # the break comes first, to end a line that was cut off
+        self.masked[finished.index] = finished.masked
+
+    def publish(self) -> None:
+        self.volume.flush()
+        if self.output.is_dir():
+            _remove(self.folder / "replaced")
+            self.output.rename(self.folder / "replaced")
+        self.volume.path.replace(self.output)
+
+    def total_masked(self) -> Counter[str]:
+        return sum((masked for _, masked in _listed_slices(self.folder).values()), Counter())
+
+    def remove(self) -> None:
+        for path in (*self.folder.glob(".*.tmp"), *(self.folder / name for name in _CONTENTS)):
+            _remove(path)
+
+
+def read_job(folder: Path) -> Record | None:
+    path = folder / "job.json"
+    if not path.is_file():
+        return None
+    try:
+        job = json.loads(path.read_bytes())
+        if job["version"] == VERSION and isinstance(job["record"]["settings"], dict):
+            return job["record"]
+    except (ValueError, KeyError, TypeError):
+        pass
+    raise ValueError(f"{path} is damaged, or from a later astra-dict. Delete {folder} to start afresh.")
+
+
+def count_done(folder: Path) -> int:
+    return len(_listed_slices(folder))
+
+
+def _listed_slices(folder: Path) -> dict[int, tuple[int, Counter[str]]]:
+    listed = {}
+    with suppress(FileNotFoundError):
+        for line in (folder / "done.jsonl").read_bytes().splitlines():
+            with suppress(ValueError, TypeError):  # a line that was cut off
+                index, crc, masked = json.loads(line)
+                listed[index] = crc, Counter(masked)
+    return listed
+
+
+def _checksum(image: Array) -> int:
+    return zlib.crc32(image.astype("<f4").tobytes())
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,39 @@
+"""Pictures of slices, side by side on one grey scale."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from ..runtime.files import atomic_write
+
+_INCHES = 4.6
+
+
+def grey_limits(images: Sequence[Array]) -> tuple[float, float]:
+    values = np.concatenate([image.ravel()[:: max(1, image.size // 250_000) | 1] for image in images])
+    low, high = np.percentile(values, [1, 99.7])
+    return (float(low), float(high)) if high > low else (float(values.min()), float(max(values.max(), low + 1e-9)))
+
+
+def save_panels(
+    path: Path, rows: Sequence[Sequence[tuple[str, Array]]], limits: tuple[float, float], caption: str
+) -> None:
+    """Save rows of (title, image) as a PNG."""
+    from matplotlib.figure import Figure  # without pyplot, no window opens and the user's back end stays
+
+    figure = Figure((_INCHES * len(rows[0]) + 1.2, _INCHES * len(rows) + 0.8), dpi=100, layout="constrained")
+    grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
+    for axes_row, panels in zip(grid, rows, strict=True):
+        for axes, (title, image) in zip(axes_row, panels, strict=True):
+            shown = axes.imshow(image, cmap="gray", vmin=limits[0], vmax=limits[1])
+            axes.set_title(title, parse_math=False)
+            axes.set_axis_off()
+    figure.colorbar(shown, ax=grid, shrink=0.8, label="attenuation per pixel")
+    figure.suptitle(caption, parse_math=False)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png")
+    with atomic_write(path) as file:
+        file.write(picture.getvalue())

@@ -1,0 +1,91 @@
+"""What is stored with a volume: how it was made, and the settings that a resumed run must share."""
+
+import hashlib
+import json
+from importlib import metadata
+from typing import Any
+
+import astra
+import numpy as np
+
+from .. import __version__
+from ..scans.angles import is_full_turn
+from ..scans.scan import Scan, SinogramReader
+from ..scans.volumes import FORMAT, VERSION, Record
+from .job import Job
+
+
+def settings_of(job: Job, scan: Scan) -> dict[str, Any]:
+    """Everything that decides the volume, before tuning. How many workers compute it does not."""
+    reader, recipe = job.reader, job.reader.recipe
+    settings = {
+        "scan": _fingerprint(reader),
+        "angles": _digest(reader.angles.round(9).tobytes()),
+        "views": len(reader.views),
+        "rows": [reader.rows.start, reader.rows.stop],
+        "center": round(recipe.binning.column(job.center), 6),
+        "binning": recipe.binning.columns,
+        "values": recipe.kind,
+        "air": recipe.air,
+        "zingers": recipe.zingers,
+        "stripes": recipe.stripes,
+        "size": job.size,
+        "margin": job.margin,
+        "pixel_size": scan.pixel_size,
+        "method": job.method.name,
+        "prior": job.method.fingerprint(),
+        "options": job.method.options,
+    }
+    return _plain(settings)
+
+
+def make_record(tuned: Job, scan: Scan, settings: dict[str, Any]) -> Record:
+    reader = tuned.reader
+    reaches = (tuned.center + 0.5, reader.rays - 0.5 - tuned.center)
+    record = {
+        "format": FORMAT,
+        "version": VERSION,
+        "shape": [len(scan), tuned.size, tuned.size],
+        "pixel_size_um": scan.pixel_size,
+        "field_radius": min(max(reaches) if is_full_turn(reader.angles) else min(reaches), scan.size / 2),
+        "method": tuned.method.name,
+        "parameters": tuned.method.options,
+        "scan": str(reader.projections.files[0]) if reader.projections.files else None,
+        "prior": str(tuned.method.prior_file) if tuned.method.prior_file else None,
+        "notes": scan.notes,
+        "settings": settings,
+        "versions": {
+            "astra-dict": __version__,
+            "astra-toolbox": astra.__version__,
+            **{name: metadata.version(name) for name in ("numpy", "scipy", "numba")},
+        },
+    }
+    return _plain(record)
+
+
+def describe_parameters(parameters: dict[str, Any]) -> str:
+    short = {name: f"{value:.4g}" if isinstance(value, float) else value for name, value in parameters.items()}
+    return ", ".join(f"{name} {value}" for name, value in short.items())
+
+
+def _fingerprint(reader: SinogramReader) -> str:
+    """Changes when the files do, or when others of them are chosen. It survives moving them with their dates."""
+    parts: list[Any] = []
+    for stack in (reader.projections, reader.flats, reader.darks):
+        if stack is None:
+            parts.append(None)
+            continue
+        files = [(path.name, status.st_size, int(status.st_mtime)) for path in stack.files for status in [path.stat()]]
+        sampled = (0, len(stack) - 1) if files else range(len(stack))
+        rows = np.array(reader.rows[:: max(1, len(reader.rows) // 4) if files else 1])
+        parts.append([stack.shape, files, [_digest(stack.read(np.array([at]), rows).tobytes()) for at in sampled]])
+    return _digest(json.dumps(parts).encode())
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    """As it will come back from a file."""
+    return json.loads(json.dumps(values, default=lambda value: value.tolist()))

@@ -1,0 +1,150 @@
+"""From a scan to a volume file: tune once, then stream the slices."""
+
+import errno
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..runtime.checks import whole_number
+from ..runtime.progress import progress_bar
+from ..scans.frames import spread
+from ..scans.scan import Scan, open_scan
+from ..scans.survey import describe_masked
+from ..scans.volumes import Record
+from .cluster import connect, run_on_cluster
+from .job import Job
+from .method import Method, PriorLike
+from .partial import PartialVolume, check_replaceable, protect_inputs
+from .pictures import grey_limits, save_panels
+from .record import describe_parameters, make_record, settings_of
+from .workers import run_locally
+
+log = logging.getLogger("astra_dict")
+
+
+def reconstruct_volume(
+    scan: Scan | str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    prior: PriorLike | None = None,
+    *,
+    method: str | None = None,
+    size: int | None = None,
+    strength: float = 1.0,
+    iterations: int | None = None,
+    parameters: dict[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Reconstruct every slice of a scan into a file, with a preview beside it as ``OUTPUT.preview.png``.
+
+    If it is stopped in any way, the same call carries on where it was and gives the same volume.
+
+    Parameters
+    ----------
+    scan : Scan or path
+        From `open_scan`, which is called with its defaults for a path.
+    output : path
+        Ends in .tif, .tiff, .h5, .hdf5 or .zarr.
+    prior : Mixture, Dictionary or path
+        Give this or ``method``.
+    method : "fbp", "sart" or "tv"
+    size : int
+        The side of a slice in pixels; ``scan.size`` if left out.
+    strength, iterations
+        As in `reconstruct`.
+    parameters : dict
+        Those of an earlier volume's record or of a `Result`, which skips the search.
+    workers : int
+        Processes that share the threads and GPUs. Left out, it suits the machine and the job.
+    scheduler : str, or a Dask cluster or client
+        Compute there instead. Its workers must see the scan at the same path.
+    overwrite : bool
+        Replace a finished output, or a partial one that has other settings.
+
+    Returns
+    -------
+    dict
+        The record that is stored with the volume, and under ``"masked"`` the number of readings masked, by reason.
+    """
+    chosen = Method.choose(prior, method, strength, iterations, parameters)
+    if workers is not None and scheduler is not None:
+        raise ValueError("--workers and --scheduler exclude each other: a cluster brings its own workers.")
+    workers = None if workers is None else whole_number(workers, "workers")
+    scan = scan if isinstance(scan, Scan) else open_scan(scan)
+    job = Job.of(scan, chosen, size)
+    partial = PartialVolume(Path(output).absolute(), (len(scan), job.size, job.size))
+    inputs = [*job.reader.files, *filter(None, [chosen.prior_file])]
+    protect_inputs([partial.output, partial.folder, preview_path(partial.output)], inputs)
+    settings = settings_of(job, scan)
+
+    with _explaining_a_full_disk(partial.output), ExitStack() as held:
+        held.enter_context(partial.locked())
+        record = partial.earlier_record(settings, overwrite)
+        if record is None or not partial.is_in_place(record):
+            check_replaceable(partial.output, overwrite)
+            client = None if scheduler is None else held.enter_context(connect(scheduler))
+            if record is None:
+                partial.remove()
+                partial.require_space(len(scan))
+                record = make_record(job.tuned(len(scan), progress), scan, settings)
+                partial.begin(record)
+            _fill(
+                partial,
+                record,
+                replace(job, method=chosen.with_parameters(record["parameters"])),
+                workers,
+                client,
+                progress,
+            )
+            _save_preview(partial, job)
+            check_replaceable(partial.output, overwrite)  # it may have appeared meanwhile
+            partial.publish()
+        masked = partial.total_masked()
+        partial.remove()
+    log.info("Masked %s.", describe_masked(masked, len(scan) * job.reader.readings_per_slice))
+    return record | {"masked": dict(masked)}
+
+
+def preview_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.preview.png")
+
+
+def _fill(partial: PartialVolume, record: Record, job: Job, workers: int | None, client: Any, progress: bool) -> None:
+    missing, total = partial.open(record), partial.shape[0]
+    if len(missing) < total:
+        log.info("Resuming: %d of %d slices are done.", total - len(missing), total)
+    if job.method.options:
+        log.info("Parameters: %s", describe_parameters(job.method.options))
+    slices: Any = run_locally(job, missing, workers) if client is None else run_on_cluster(job, missing, client)
+    with closing(slices), progress_bar(len(missing), "Slices", progress) as bar:
+        for finished in slices:
+            partial.add(finished)
+            bar.update()
+
+
+def _save_preview(partial: PartialVolume, job: Job) -> None:
+    reader = job.reader
+    first_row = reader.rows[:: reader.recipe.binning.rows]
+    panels = [
+        (f"slice {at} (row {first_row[at]})", partial.volume.read(at)) for at in spread(partial.shape[0], 3).tolist()
+    ]
+    caption = f"{job.method.name}, {len(reader.views)} views, center {reader.recipe.binning.column(job.center):.2f}"
+    save_panels(preview_path(partial.output), [panels], grey_limits([image for _, image in panels]), caption)
+
+
+@contextmanager
+def _explaining_a_full_disk(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(
+            error.errno, f"No room for {output}: {error.strerror}. Make room, and the same command will carry on."
+        ) from error

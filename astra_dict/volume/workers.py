@@ -1,0 +1,138 @@
+"""Running batches of slices on this machine: in this process, or in workers that may die."""
+
+import logging
+import os
+import signal
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from functools import cache
+
+import astra
+import loky
+import psutil
+
+from ..runtime.memory import total_memory
+from ..runtime.threads import thread_count
+from .job import FinishedSlice, Job
+
+log = logging.getLogger("astra_dict")
+
+_ATTEMPTS = 3
+_MOST_GPUS = 64
+_BATCH_BYTES = 2**27
+_BYTES_PER_PIXEL = 400  # a solver's working memory, generously
+_WORTH_A_WORKER = 4e9  # pixel updates that take as long as starting one
+_job: Job  # in a worker, what it was started for
+
+
+@cache
+def gpu_count() -> int:
+    def probe() -> int:
+        return next((at for at in range(_MOST_GPUS) if not astra.get_gpu_info(at).startswith("GPU #")), _MOST_GPUS)
+
+    # Asking for a GPU that is not there leaves an error behind in the thread that asked.
+    with ThreadPoolExecutor(1) as throwaway:
+        return throwaway.submit(probe).result() if astra.use_cuda() else 0
+
+
+def default_workers(job: Job, slices: int) -> int:
+    """One for each GPU, or else for each thread, as far as the memory allows and the job repays starting them."""
+    passes = 100 if job.method.searches else 10 if job.method.name == "sart" else 2
+    work = slices * job.grid**2 * max(len(job.reader.views), 50) * passes
+    memory = _BYTES_PER_PIXEL * job.grid**2 + 100 * job.reader.readings_per_slice + 4 * _BATCH_BYTES
+    limits = (gpu_count() or thread_count(), slices // 2, work / _WORTH_A_WORKER, 0.7 * total_memory() / memory)
+    return max(1, int(min(limits)))
+
+
+def batches(job: Job, slices: Sequence[int], workers: int) -> list[range]:
+    """Runs of consecutive slices. Reading several rows at once pays only where reading takes as long as solving."""
+    per_slice = 4 * max(job.reader.readings_per_slice * 3, job.size**2)
+    length = 1 if job.method.searches else min(8, _BATCH_BYTES // per_slice, -(-len(slices) // workers))
+    runs: list[range] = []
+    for index in slices:
+        if runs and runs[-1].stop == index and len(runs[-1]) < length:
+            runs[-1] = range(runs[-1].start, index + 1)
+        else:
+            runs.append(range(index, index + 1))
+    return runs
+
+
+def run_locally(job: Job, slices: Sequence[int], workers: int | None) -> Iterator[FinishedSlice]:
+    count = min(workers or default_workers(job, len(slices)), len(slices))
+    if count > 1:
+        yield from _run_on_workers(job, deque(batches(job, slices, count)), count)
+    else:
+        for batch in batches(job, slices, 1):
+            yield from job.run(batch, thread_count())
+
+
+def _run_on_workers(job: Job, waiting: deque[range], count: int) -> Iterator[FinishedSlice]:
+    threads, gpus = max(1, thread_count() // count), gpu_count()
+    # A pool of one for each worker, so that a worker keeps its GPU and its death costs only its own batch.
+    pools: dict[int, loky.ProcessPoolExecutor] = {}
+    running: dict[Future[list[FinishedSlice]], tuple[int, range]] = {}
+    losses: Counter[range] = Counter()
+
+    def start_next(worker: int) -> None:
+        while waiting:
+            if worker not in pools:
+                pools[worker] = loky.ProcessPoolExecutor(1, initializer=_start_worker, initargs=(job, os.getpid()))
+            try:
+                future = pools[worker].submit(_run_batch, waiting[0], threads, worker % gpus if gpus else None)
+            except BrokenExecutor:
+                pools.pop(worker).shutdown()
+            else:
+                running[future] = worker, waiting.popleft()
+                return
+
+    try:
+        for worker in range(count):
+            start_next(worker)
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                worker, batch = running.pop(future)
+                try:
+                    finished = future.result()
+                except BrokenExecutor as error:
+                    losses[batch] += 1
+                    if losses[batch] == _ATTEMPTS:
+                        raise lost_slice(batch) from error
+                    log.info("A worker was lost; starting another.")
+                    pools.pop(worker).shutdown()
+                    waiting.appendleft(batch)
+                    finished = []
+                start_next(worker)
+                yield from finished
+    finally:
+        for pool in pools.values():
+            pool.shutdown(kill_workers=True)
+
+
+def lost_slice(batch: range) -> RuntimeError:
+    return RuntimeError(
+        f"Workers keep dying on slice {batch.start}, most likely for lack of memory. "
+        "Use fewer --workers, or give them more."
+    )
+
+
+def _start_worker(job: Job, parent: int) -> None:
+    global _job
+    _job = job
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=_exit_with, args=(psutil.Process(parent),), daemon=True).start()
+
+
+def _exit_with(parent: psutil.Process) -> None:
+    """Nothing tells a worker that its parent was killed."""
+    try:
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.25)
+    finally:
+        os._exit(1)
+
+
+def _run_batch(batch: range, threads: int, gpu: int | None) -> list[FinishedSlice]:
+    return _job.run(batch, threads, gpu)

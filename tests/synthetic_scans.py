@@ -1,0 +1,70 @@
+"""Scans of discs, whose line integrals are known in closed form, and the files that beamlines would save them in."""
+
+import h5py
+import numpy as np
+import tifffile
+
+FLAT, DARK = 20_000, 100
+
+
+def discs(seed=0, radius=22.0, count=12):
+    """Rows of (x, y, radius, density): a large disc with small ones inside it."""
+    rng = np.random.default_rng(seed)
+    distance, turn = 0.75 * radius * np.sqrt(rng.random(count)), rng.uniform(0, 2 * np.pi, count)
+    sizes, densities = radius * rng.uniform(0.05, 0.2, count), rng.uniform(0.3, 1, count)
+    small = np.column_stack([distance * np.cos(turn), distance * np.sin(turn), sizes, densities])
+    return np.vstack([[0.05 * radius, -0.03 * radius, radius, 0.5], small]) / [1, 1, 1, radius]
+
+
+def sinogram(sample, angles, rays=64, center=None):
+    offsets = np.arange(rays)[:, None] + [-1 / 3, 0, 1 / 3] - ((rays - 1) / 2 if center is None else center)
+    total = np.zeros((len(angles), rays))
+    for x, y, radius, density in sample:
+        distance = offsets - (x * np.cos(angles) + y * np.sin(angles))[:, None, None]
+        total += 2 * density * np.sqrt(np.maximum(radius**2 - distance**2, 0)).mean(2)
+    return total.astype(np.float32)
+
+
+def image(sample, size=64):
+    fine = (np.arange(3 * size) - (3 * size - 1) / 2) / 3
+    x, y = np.meshgrid(fine, -fine)
+    total = sum(density * (np.hypot(x - x0, y - y0) < radius) for x0, y0, radius, density in sample)
+    return total.reshape(size, 3, size, 3).mean((1, 3)).astype(np.float32)
+
+
+def half_turn(views):
+    return np.linspace(0, np.pi, views, endpoint=False)
+
+
+def line_integrals(views=40, rows=4, rays=64, center=None):
+    """(views, rows, rays) over half a turn. Row r shows ``discs(r)``."""
+    return np.stack([sinogram(discs(row, rays * 0.34), half_turn(views), rays, center) for row in range(rows)], 1)
+
+
+def counts(integrals, seed=0):
+    """Projections, flats and darks of a detector with uneven gain and Poisson noise."""
+    rng = np.random.default_rng(seed)
+    beam = FLAT * rng.uniform(0.8, 1.2, integrals.shape[1:])
+    stacks = beam * np.exp(-integrals), np.stack([beam] * 6), np.zeros((4, *beam.shape))
+    return [rng.poisson(stack + DARK).astype(np.uint16) for stack in stacks]
+
+
+def write_data_exchange(path, integrals, **dataset_options):
+    with h5py.File(path, "w") as file:
+        for name, stack in zip(("data", "data_white", "data_dark"), counts(integrals), strict=True):
+            file.create_dataset(f"exchange/{name}", data=stack, **dataset_options)
+        file["exchange/theta"] = np.rad2deg(half_turn(len(integrals)))
+        file["exchange/theta"].attrs["units"] = "degrees"
+    return path
+
+
+def write_folder(folder, integrals, names=("proj_{}.tif", "flat_{}.tif", "dark_{}.tif"), **tiff_options):
+    for name, stack in zip(names, counts(integrals), strict=True):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for number, frame in enumerate(stack):
+            tifffile.imwrite(folder / name.format(number), frame, **tiff_options)
+    return folder
+
+
+def error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
