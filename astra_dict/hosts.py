@@ -52,8 +52,8 @@ def tomopy_algorithm(tomo: Array, center: Array, recon: Array, theta: Array, **k
                 # The whole stack where it is in reach, so that the outcome does not depend on which thread came first.
                 stack, axes = _whole(tomo, call.slices), _whole(center, call.slices)
                 stack, axes = (stack, axes) if len(stack) == len(axes) else (tomo, center)
-                slices = [_masked(stack[at], projector(float(axes[at]))) for at in tuning_slices(stack)]
-                call.method = _method(**options).tuned(slices) if slices else None
+                slices = {at: _masked(stack[at], projector(float(axes[at]))) for at in tuning_slices(stack)}
+                call.method = _method(**options).tuned(slices)[0] if slices else None
         for at, sinogram in enumerate(tomo):
             with limit_threads(max(1, thread_count() // call.threads)):
                 recon[at] = call.method.image(*_masked(sinogram, projector(float(center[at])))) if call.method else 0
@@ -150,7 +150,7 @@ def reconstruct_stack(
         return stack[row], projector, None if weights is None else np.asarray(weights[row])
 
     method = _method(prior, strength, iterations, **parameters)
-    method = method.tuned([problem(rows[at]) for at in tuning_slices(stack[rows])], progress)
+    method, _ = method.tuned({at: problem(rows[at]) for at in tuning_slices(stack[rows])}, progress)
     volume = np.empty((len(rows), *projector.image_shape), np.float32)
     with progress_bar(len(rows), "Slices", progress) as bar:
 

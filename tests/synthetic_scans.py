@@ -1,8 +1,13 @@
 """Scans of discs, whose line integrals are known in closed form, and the files that beamlines would save them in."""
 
+from functools import cache
+
 import h5py
 import numpy as np
 import tifffile
+import zarr
+
+import astra_dict as ad
 
 FLAT, DARK = 20_000, 100
 
@@ -68,3 +73,17 @@ def write_folder(folder, integrals, names=("proj_{}.tif", "flat_{}.tif", "dark_{
 
 def error(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def load_volume(path):
+    """Read a volume as a user would, without this package."""
+    if path.suffix == ".h5":
+        with h5py.File(path) as file:
+            return file["volume"][()]
+    return tifffile.imread(path) if path.suffix == ".tif" else zarr.open(path, mode="r")[:]
+
+
+@cache
+def small_prior():
+    """A mixture that knows discs."""
+    return ad.learn_mixture([image(discs(seed, 16.3), 48) for seed in range(100, 112)], patch_size=6)

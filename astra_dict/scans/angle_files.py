@@ -24,6 +24,8 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _UNIT_AFTER_NUMBER = re.compile(r"(?<=[\d.])[ ]*(\u00b0|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
 _ANGLE_WORD = re.compile(r"angle|theta|tilt|rot|omega|phi|winkel|deg|\u00b0|\u03b8|\brad", re.IGNORECASE)
 _COMMENT = re.compile(r"#|//|%|!")
+_SUMMARY = re.compile(r"\W*(total|sum|mean|average|count)\b", re.IGNORECASE)
+_BAD_CELL = re.compile(r"[-+]?(nan|inf(inity)?)|n/a|#[A-Z/0]+[!?]|#N/A|\([\d.,]+\)|[\d.]+-", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ def _parse(text: str, path: Path) -> tuple[Array, str]:
     data = [line for line in lines if line.pattern == pattern or (is_wrapped and line.fields and all(line.pattern))]
     above = [line for line in lines[: data[0].number - 1] if line.text]
     _refuse_stray_lines(lines, data, path)
+    while len(data) > 1 and _SUMMARY.match(data[-1].text):
+        data.pop()
     if len(data) == 1 or any(line.pattern != pattern for line in data):
         fields = [field for line in data for field in line.fields if _NUMBER.fullmatch(field)]
         return _numbers(fields), " ".join(line.text for line in above)
@@ -161,16 +165,22 @@ def _refuse_stray_lines(lines: list[_Line], data: list[_Line], path: Path) -> No
     """A line among the angles that is none may be a mistyped one, and dropping it would shift the rest."""
     taken = {line.number for line in data}
     headers = {line.text for line in lines[: data[0].number - 1]}
-    for line in lines[data[0].number : data[-1].number]:
-        if line.fields and line.number not in taken and line.text not in headers:
+    for line in lines:
+        is_among = data[0].number < line.number < data[-1].number and line.text not in headers
+        is_stray = is_among and line.fields and line.number not in taken
+        cells = [cell.strip("\"'") for cell in re.split(r"[\s;|]+|,(?![\d]+\))", line.text)]
+        is_beside = data[0].number - 2 <= line.number <= data[-1].number + 1 and len(cells) <= len(data[0].fields)
+        # Accountants write -5 as (5), so brackets around a lone number are not to be dropped.
+        is_bad = any(_BAD_CELL.fullmatch(cell) for cell in cells if line.number not in taken or cell.startswith("("))
+        if is_stray or (is_bad and (is_beside or line.number in taken)):
             raise AnglesError(
-                f"Line {line.number} of {path} is not like the angles around it: {line.text[:60]!a}. "
-                "Correct it, or start it with # to make it a comment."
+                f"Line {line.number} of {path} is not a plain angle like the others: {line.text[:60]!a}. "
+                "Correct it, or start it with '# ' to make it a comment."
             )
 
 
 def _column_names(above: list[_Line], separator: str, count: int) -> list[str]:
-    for line in reversed(above):
+    for line in sorted(above, key=lambda line: (not _ANGLE_WORD.search(line.text), -line.number)):
         text = line.text.lstrip("#%!/ ")
         for parting in (r"\t", ";", ",", r"\|", r"\s{2,}", r"\s+(?![(\[])", separator):
             names = [name for name in re.split(parting, text) if name.strip()]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize, signal
+from scipy import fft, ndimage
 
 from ..runtime.arrays import Array
 from .angles import TURN, separation
@@ -32,10 +32,15 @@ class Center:
         return self.uncertainty <= SURE_WITHIN
 
 
-def find_center(sinograms: Array, angles: Array, is_truncated: bool) -> Center | None:
-    """The axis of (slices, views, rays) line integrals, or None if they do not show it."""
+def find_center(sinograms: Array, angles: Array, is_whole: Array) -> Center | None:
+    """The axis of (slices, views, rays) line integrals, or None if they do not show it.
+
+    ``is_whole`` marks the views that hold the whole sample.
+    """
     sinograms = np.asarray(sinograms, np.float64)
-    found = [_from_facing_views(sinograms, angles), None if is_truncated else _from_moments(sinograms, angles)]
+    found = [_from_facing_views(sinograms, angles)]
+    if is_whole.sum() >= max(5, len(angles) / 3):
+        found.append(_from_moments(sinograms[:, is_whole], angles[is_whole]))
     rays = sinograms.shape[2]
     ranked = sorted((c for c in found if c and 0 <= c.position <= rays - 1), key=lambda c: c.uncertainty)
     if not ranked or ranked[0].uncertainty > rays / 8:
@@ -50,7 +55,7 @@ def find_center(sinograms: Array, angles: Array, is_truncated: bool) -> Center |
 
 def _from_moments(sinograms: Array, angles: Array) -> Center | None:
     support = _support(sinograms)
-    if support is None or len(angles) < 5:
+    if support is None:
         return None
     columns = np.arange(*support)
     data = _without_background(sinograms, support)[..., slice(*support)]
@@ -116,10 +121,12 @@ def _harmonics(angles: Array, order: int) -> Array:
 
 
 def _minimum(cost: Callable[[float], float], start: float, reach: float) -> float:
-    grid = start + np.linspace(-reach, reach, 17)
-    best = grid[np.argmin([cost(center) for center in grid])]
-    bounds = (best - reach / 8, best + reach / 8)
-    return float(optimize.minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 0.005}).x)
+    """A coarse grid, and then a finer one: the cost may have other dips, and without noise it ends in a cusp."""
+    best = start
+    for step in (reach / 8, reach / 64):
+        costs = np.array([cost(best + step * at) for at in range(-8, 9)])
+        best += step * (_lowest(costs) - 8)
+    return best
 
 
 def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
@@ -184,7 +191,8 @@ def _mirror_mismatch(first: Array, second: Array) -> tuple[Array, Array]:
 
     sum_first, sum_second = overlapped(first), overlapped(second)
     variance = overlapped(first**2 + second**2) - (sum_first**2 + sum_second**2) / (stop - start)
-    covariance = signal.fftconvolve(first, second, axes=-1) - sum_first * sum_second / (stop - start)
+    products = fft.irfft(fft.rfft(first, 2 * rays) * fft.rfft(second, 2 * rays))[..., :-1]
+    covariance = products - sum_first * sum_second / (stop - start)
     return np.maximum(variance - 2 * covariance, 0), variance
 
 

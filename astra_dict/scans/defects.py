@@ -34,9 +34,9 @@ def stuck_pixels(raw: Array) -> Array:
     """The pixels, (rows, columns), that read the same in every view while those on both sides change."""
     if len(raw) < 8:
         return np.zeros(raw.shape[1:], bool)
-    lively = (raw != raw[0]).mean(0) > 0.5
-    left, far_left, right, far_right = _neighbours(lively, 1, (-1, -3, 1, 3))
-    return (raw == raw[0]).all(0) & (left | far_left) & (right | far_right)
+    changed = (raw != raw[0]).mean(0)
+    lively = np.pad(changed > 0.5, [(0, 0), (2, 2)])
+    return (changed == 0) & (lively[:, :-4] | lively[:, 1:-3]) & (lively[:, 3:-1] | lively[:, 4:])
 
 
 def zingers(attenuation: Array, noise_shape: Array | float, use_rows: bool) -> Array:

@@ -121,7 +121,7 @@ class Recipe:
         usable, exposure = usable.swapaxes(0, 1), exposure.swapaxes(0, 1)
         defects.fill_masked(values, ~usable)
         if self.stripes:
-            values = np.stack([_remove_stripes(sinogram) for sinogram in values])
+            values = np.stack([_remove_stripes(sinogram) if np.ptp(sinogram) else sinogram for sinogram in values])
         # The variance of a logarithm of counts is 1 / counts. Smoothing keeps a ray's own noise out of its weight.
         photons = exposure * (1 if self.kind == "line-integrals" else _transmission(values))
         return Sinograms(values, np.ascontiguousarray(usable * photons / self.usual_weight, np.float32), masked)

@@ -12,7 +12,7 @@ from .defects import HALO
 from .frames import spread
 from .prepare import Binning, Readings, Recipe, Sinograms, read_rows
 from .source import Notes, Source, counted
-from .values import edge_height, find_air, guess_kind, ray_noise
+from .values import edge_heights, find_air, guess_kind, ray_noise
 
 _BANDS = 5
 _BAND_ROWS = 8
@@ -127,12 +127,15 @@ class Overview:
     usual_weight: float
 
     @property
-    def edge_heights(self) -> Array:
-        return edge_height(self.sinograms.swapaxes(0, 1))
+    def _edge_heights(self) -> Array:
+        return edge_heights(self.sinograms.swapaxes(0, 1))
 
     def center(self, angles: Array, binning: Binning, source: Source) -> float:
         """The axis as a ray of the binned sinograms. It is reported as a column of the detector."""
-        found = find_center(self.sinograms, angles, bool(self.edge_heights.max() > _TRUNCATED))
+        highest = self._edge_heights.max(0)
+        # Once the sample is known to leave the detector, even a low edge is likely to be part of it.
+        is_whole = highest <= (_TRUNCATED if highest.max() <= _TRUNCATED else _TRUNCATED / 4)
+        found = find_center(self.sinograms, angles, is_whole)
         middle = (source.projections.shape[2] - 1) / 2
         if found is None or (source.is_tilt_series and not found.is_sure):
             source.notes.doubt(
@@ -150,18 +153,18 @@ class Overview:
     def extent(self, angles: Array, center: float, margin: int | None, notes: Notes) -> tuple[int, int]:
         """The side of a slice, and the margin that is solved for around it and then cropped."""
         rays = self.sinograms.shape[2]
-        size, heights = rays, self.edge_heights
+        size, heights = rays, np.percentile(self._edge_heights, 95, axis=1)
         reaches = np.array([center + 0.5, rays - 0.5 - center])
         if is_full_turn(angles) and reaches.min() < 0.4 * rays and heights[reaches.argmin()] > _TRUNCATED:
             size, heights = int(2 * reaches.max()), heights[[reaches.argmax()]]
             notes["field"] = f"{size} pixels wide, as a full turn about an off-centre axis sees more than the detector"
         if margin is not None:
-            notes["margin"] = f"{margin} pixels, as given"
+            notes["margin"] = f"{margin}, as given"
         elif heights.max() > _TRUNCATED:
             # A uniform disc with this edge height has this radius, in units of the field's.
             radius = 1 / np.sqrt(1 - min(heights.max(), 0.9) ** 2)
             margin = int(size * np.clip((1.2 * radius - 1) / 2, 0.1, 0.5))
-            notes["margin"] = f"{margin} pixels (the sample is wider than the detector; override with --margin)"
+            notes["margin"] = f"{margin} (in pixels; the sample is wider than the detector; override with --margin)"
         return size, margin or 0
 
 

@@ -69,13 +69,12 @@ def find_air(attenuation: Array) -> float | None:
     return level if is_level and np.percentile(imbalance, 80) < 0.04 * contrast + 3 * noise else None
 
 
-def edge_height(sinograms: Array) -> Array:
-    """How much of the sample each end of the detector sees at worst, as a share of the most that any ray sees."""
+def edge_heights(sinograms: Array) -> Array:
+    """How much of the sample each end of each view sees, (2, views), as a share of the most that any ray sees."""
     band = max(1, sinograms.shape[2] // 100)
     ends = np.stack([sinograms[..., :band], sinograms[..., -band:]]).mean((2, 3))
     noise = ray_noise(sinograms) / np.sqrt(band * sinograms.shape[1])
-    highest = np.percentile(ends, 95, axis=1) - 2.5 * noise
-    return np.clip(highest / max(_contrast(sinograms.mean(1, keepdims=True), 0), 1e-30), 0, 1)
+    return np.clip((ends - 2.5 * noise) / max(_contrast(sinograms.mean(1, keepdims=True), 0), 1e-30), 0, 1)
 
 
 def ray_noise(sinograms: Array) -> float:

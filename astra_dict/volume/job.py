@@ -59,12 +59,16 @@ class Job:
     def crop(self, image: Array) -> Array:
         return image[self.margin : self.margin + self.size, self.margin : self.margin + self.size].copy()
 
-    def tuned(self, total: int, progress: bool) -> "Job":
+    def tuned(self, total: int, progress: bool) -> tuple["Job", list[FinishedSlice]]:
+        """The job with its parameters found, and the slices that were finished on the way."""
         if not self.method.searches:
-            return self
-        blocks = [self.reader.read(range(at, at + 1)) for at in slices_to_tune_on(self.reader.filled_slices, total)]
-        problems = [self.problem(block.values[0], block.weights[0]) for block in blocks]
-        return replace(self, method=self.method.tuned(problems, progress))
+            return self, []
+        chosen = slices_to_tune_on(self.reader.filled_slices, total)
+        blocks = {at: self.reader.read(range(at, at + 1)) for at in chosen}
+        problems = {at: self.problem(block.values[0], block.weights[0]) for at, block in blocks.items()}
+        method, images = self.method.tuned(problems, progress)
+        finished = [FinishedSlice(at, self.crop(image), blocks[at].masked[0]) for at, image in images.items()]
+        return replace(self, method=method), finished
 
     def run(self, slices: range, threads: int, gpu: int | None = None) -> list[FinishedSlice]:
         with limit_threads(threads):

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -79,30 +79,32 @@ class Method:
 
     def image(self, sinogram: Array, projector: Projector, weights: Array | None) -> Array:
         """Like `solve`, but a blank slice in a volume is not an error."""
-        if not sinogram.any() or (weights is not None and not weights.any()):
+        if _is_blank(sinogram, weights):
             return np.zeros(projector.image_shape, np.float32)
         if self.name == "fbp" and not self.options:  # a Result's misfit would take as long as the image
             return filtered_back_projection(projector, sinogram, weights)
         return self.solve(sinogram, projector, weights).image
 
-    def tuned(self, slices: Sequence[Slice], progress: bool = False) -> "Method":
-        """Search on each slice and keep the most typical outcome, so that no odd slice decides for the volume."""
-        usable = [one for one in slices if one[0].any() and (one[2] is None or one[2].any())]
-        if not self.searches:
-            return self
+    def tuned(self, slices: Mapping[int, Slice], progress: bool = False) -> tuple["Method", dict[int, Array]]:
+        """Search on each slice and keep the most typical outcome, so that no odd slice decides for the volume.
+
+        Also returns the image of the slice that gave it, which need not be computed again.
+        """
+        usable = [at for at, (sinogram, _, weights) in slices.items() if not _is_blank(sinogram, weights)]
         if not usable:
             raise ValueError("The slices to tune on are blank. Choose rows that cross the sample.")
         with progress_bar(len(usable), "Tuning", progress) as bar:
 
-            def search(one: Slice) -> dict[str, Any]:
-                parameters = self.solve(*one).parameters
+            def search(at: int) -> Result:
+                result = self.solve(*slices[at])
                 bar.update()
-                return parameters
+                return result
 
-            # With threads to spare they serve better inside one search than on a slice each.
-            found = parallel_map(search, usable) if thread_count() <= len(usable) else list(map(search, usable))
-        typical = min(found, key=lambda candidate: sum(_distance(candidate, other) for other in found))
-        return self.with_parameters(typical)
+            # With threads to spare, they serve better inside one search than on a slice each.
+            results = parallel_map(search, usable) if thread_count() <= len(usable) else list(map(search, usable))
+        distances = [sum(_distance(one.parameters, other.parameters) for other in results) for one in results]
+        typical = int(np.argmin(distances))
+        return self.with_parameters(results[typical].parameters), {usable[typical]: results[typical].image}
 
     def with_parameters(self, parameters: dict[str, Any]) -> "Method":
         kept = {name: value for name, value in self.options.items() if name == "iterations"}
@@ -122,6 +124,10 @@ class Method:
 def slices_to_tune_on(candidates: Sequence[int], total: int) -> list[int]:
     """Three of the candidates, or one where the volume is so short that more searches would cost more than it."""
     return [candidates[at] for at in spread(len(candidates), 3 if total >= 24 else 1)]
+
+
+def _is_blank(sinogram: Array, weights: Array | None) -> bool:
+    return not (sinogram if weights is None else sinogram[weights > 0]).any()
 
 
 def _distance(first: dict[str, Any], second: dict[str, Any]) -> float:

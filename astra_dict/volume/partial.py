@@ -24,7 +24,7 @@ from ..scans.volumes import Record, is_zarr, read_record, volume_type
 from .job import FinishedSlice
 
 VERSION = 1
-_CONTENTS = ("replaced", "volume", "volume.new", "done.jsonl", "job.json")  # in the order of removal
+_CONTENTS = ("replaced", "volume", "volume.new", "job.json", "done.jsonl")  # in the order of removal
 
 
 def folder_of(output: Path) -> Path:
@@ -55,7 +55,7 @@ class PartialVolume:
     def __init__(self, output: Path, shape: tuple[int, int, int]) -> None:
         self.output, self.shape, self.folder = output, shape, folder_of(output)
         self.volume = volume_type(output)(self.folder / "volume", shape)
-        self.masked: dict[int, Counter[str]] = {}  # for each slice that is done
+        self.done: set[int] = set()
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -69,8 +69,11 @@ class PartialVolume:
         try:
             yield
         finally:
+            is_over = not (self.folder / "job.json").exists()
+            if is_over:
+                self.remove()
             lock.release()
-            if not (self.folder / "job.json").exists():
+            if is_over:
                 with suppress(OSError):
                     (self.folder / "lock").unlink(missing_ok=True)
                     self.folder.rmdir()
@@ -93,25 +96,20 @@ class PartialVolume:
         is_moved = not self.volume.path.exists() and len(_listed_slices(self.folder)) == self.shape[0]
         return is_moved and read_record(self.output) == record
 
-    def begin(self, record: Record) -> None:
-        self.remove()
+    def save_job(self, record: Record) -> None:
         with atomic_write(self.folder / "job.json") as file:
             file.write(json.dumps({"version": VERSION, "record": record}, indent=1).encode())
 
-    def open(self, record: Record) -> list[int]:
-        """Make the volume or check what it holds, and return the slices that are still to do."""
+    def open(self, record: Record) -> None:
+        """Check what the volume holds, or make it."""
         if self.volume.path.exists():
-            listed = _listed_slices(self.folder)
-            self.masked = {index: masked for index, (crc, masked) in listed.items() if self._holds(index, crc)}
-        missing = [index for index in range(self.shape[0]) if index not in self.masked]
-        self.require_space(len(missing) if not self.masked else 1)
-        if not self.masked:
+            self.done = {index for index, (crc, _) in _listed_slices(self.folder).items() if self._holds(index, crc)}
+        if not self.done:
             _remove(self.folder / "done.jsonl")
             _remove(self.volume.path)
             fresh = type(self.volume)(self.folder / "volume.new", self.shape)
             fresh.create(record)
             fresh.path.rename(self.volume.path)
-        return missing
 
     def _holds(self, index: int, crc: int) -> bool:
         """After a power cut, a slice may be listed and yet not be on the disk."""
@@ -130,7 +128,7 @@ class PartialVolume:
         line = json.dumps([finished.index, _checksum(finished.image), finished.masked])
         with (self.folder / "done.jsonl").open("a") as file:
             file.write(f"\n{line}")  # the break comes first, to end a line that was cut off
-        self.masked[finished.index] = finished.masked
+        self.done.add(finished.index)
 
     def publish(self) -> None:
         self.volume.flush()

@@ -14,7 +14,7 @@ from ..runtime.progress import progress_bar
 from ..scans.frames import spread
 from ..scans.scan import Scan, open_scan
 from ..scans.survey import describe_masked
-from ..scans.volumes import Record
+from ..scans.volumes import Record, read_record
 from .cluster import connect, run_on_cluster
 from .job import Job
 from .method import Method, PriorLike
@@ -87,21 +87,13 @@ def reconstruct_volume(
         held.enter_context(partial.locked())
         record = partial.earlier_record(settings, overwrite)
         if record is None or not partial.is_in_place(record):
+            if not overwrite and (read_record(partial.output) or {}).get("settings") == settings:
+                raise FileExistsError(f"{output} is finished already, with these settings. --overwrite does it again.")
             check_replaceable(partial.output, overwrite)
             client = None if scheduler is None else held.enter_context(connect(scheduler))
-            if record is None:
-                partial.remove()
-                partial.require_space(len(scan))
-                record = make_record(job.tuned(len(scan), progress), scan, settings)
-                partial.begin(record)
-            _fill(
-                partial,
-                record,
-                replace(job, method=chosen.with_parameters(record["parameters"])),
-                workers,
-                client,
-                progress,
-            )
+            record = _resume(partial, record) if record else _begin(partial, job, scan, settings, progress)
+            tuned = replace(job, method=chosen.with_parameters(record["parameters"]))
+            _fill(partial, tuned, workers, client, progress)
             _save_preview(partial, job)
             check_replaceable(partial.output, overwrite)  # it may have appeared meanwhile
             partial.publish()
@@ -115,10 +107,26 @@ def preview_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.preview.png")
 
 
-def _fill(partial: PartialVolume, record: Record, job: Job, workers: int | None, client: Any, progress: bool) -> None:
-    missing, total = partial.open(record), partial.shape[0]
-    if len(missing) < total:
-        log.info("Resuming: %d of %d slices are done.", total - len(missing), total)
+def _begin(partial: PartialVolume, job: Job, scan: Scan, settings: dict[str, Any], progress: bool) -> Record:
+    partial.remove()
+    partial.require_space(len(scan))
+    tuned, finished = job.tuned(len(scan), progress)
+    record = make_record(tuned, scan, settings)
+    partial.save_job(record)
+    partial.open(record)
+    for one in finished:
+        partial.add(one)
+    return record
+
+
+def _resume(partial: PartialVolume, record: Record) -> Record:
+    partial.open(record)
+    log.info("Resuming: %d of %d slices are done.", len(partial.done), partial.shape[0])
+    return record
+
+
+def _fill(partial: PartialVolume, job: Job, workers: int | None, client: Any, progress: bool) -> None:
+    missing = [index for index in range(partial.shape[0]) if index not in partial.done]
     if job.method.options:
         log.info("Parameters: %s", describe_parameters(job.method.options))
     slices: Any = run_locally(job, missing, workers) if client is None else run_on_cluster(job, missing, client)

@@ -132,7 +132,8 @@ def _numbering_gap(projections: list[Path], references: list[Path]) -> str | Non
     numbers = np.array([_numbers(path)[-1] for path in projections])
     steps = np.diff(numbers)
     # Some cameras count flats and projections together.
-    taken = {_numbers(path)[-1] for path in references} - set(numbers)
+    taken = {_numbers(path)[-1] for path in references}
+    taken = taken if taken.isdisjoint(numbers) else set()
     for at in np.flatnonzero(steps > 1.75 * max(np.median(steps), 1e-9)):
         if np.median(steps) > 0 and not {numbers[at] + 1, numbers[at + 1] - 1} <= taken:
             return projections[at].name

@@ -1,0 +1,97 @@
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import astra_dict as ad
+from astra_dict.cli.main import app
+from astra_dict.cli.options import _FLAGS
+
+from ..synthetic_scans import discs, error, image, line_integrals, load_volume, write_data_exchange, write_folder
+
+STORED = Path(__file__).parents[1] / "volume" / "stored"
+
+
+def run(line, *more, status=0):
+    result = CliRunner().invoke(app, [*line.split(), *map(str, more)], catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_data_exchange(tmp_path / "full.h5", line_integrals(views=90, rows=8, rays=48, center=22.7))
+
+
+def test_from_a_full_scan_to_a_volume_from_a_sparse_one(tmp_path):
+    assert "Wrote reference.tif" in run("reconstruct full.h5 --rows 0:6 --method fbp -o reference.tif")
+    assert "left out" in run("learn reference.tif -o prior.npz --patch-size 6")
+    assert isinstance(ad.load_prior("prior.npz"), ad.Mixture)
+    printed = run("reconstruct full.h5 --rows 6:8 --views 12 --prior prior.npz -o volume.h5 --strength 1.2 --threads 1")
+    assert all(topic in printed for topic in ("center:", "values:", "Parameters:", "Masked"))
+    assert error(load_volume(tmp_path / "volume.h5")[1], image(discs(7, 48 * 0.34), 48)) < 0.17
+    assert "Best: " in run("compare full.h5 --rows 7 --views 12 --prior prior.npz -o comparison")
+    assert "mixture" in run("info prior.npz")
+    assert "2 x 48 x 48" in run("info volume.h5")
+    assert "--overwrite" in run("learn reference.tif -o prior.npz", status=1)
+    assert "never replaced" in run("learn reference.tif -o reference.tif --overwrite", status=1)
+
+
+def test_info_tells_what_it_can_without_angles(tmp_path):
+    write_folder(tmp_path / "tiffs", line_integrals(center=30))
+    printed = run("info tiffs")
+    assert all(words in printed for words in ("40 of 4 x 64", "flat_0.tif ... flat_5.tif", "warning: No angles"))
+    assert float(run("info tiffs --angles -90:85.5").split("center:")[1].split()[0]) == pytest.approx(30, abs=0.1)
+    assert "30.5, as given" in run("info tiffs --angles 0:175.5 --center 30.5")
+
+
+def test_info_on_a_list_of_angles_and_on_an_unfinished_volume():
+    np.savetxt("angles.txt", np.arange(-60, 61, 2))
+    assert "61 from -60 to 60 degrees" in run("info angles.txt")
+    assert "unfinished, 2 of 3 slices" in run("info", STORED / "v1.h5.partial")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("info nothing.h5", "does not exist"),
+        ("reconstruct full.h5 -o v.h5", "--prior FILE"),
+        ("reconstruct full.h5 -o v.raw --method fbp", "must end in"),
+        ("reconstruct full.h5 -o v.h5 --prior full.h5", "not a prior"),
+        ("reconstruct full.h5 -o v.h5 --method fbp --angles lost.txt", "lost.txt does not exist"),
+        ("reconstruct full.h5 -o v.h5 --method fbp --rows 5:99", "8 rows"),
+        ("reconstruct full.h5 -o v.h5 --method fbp --scheduler nowhere://127.0.0.1:1", "No Dask scheduler"),
+        ("reconstruct full.h5 -o full.h5 --method fbp --overwrite", "never replaced"),
+        ("learn full.h5 -o prior.npz", "reconstruct it first"),
+    ],
+)
+def test_an_error_is_one_message(tmp_path, line, cause):
+    last = run(line, status=1).splitlines()[-1]
+    assert last.startswith("error: ")
+    assert cause in last
+    assert [path.name for path in tmp_path.iterdir()] == ["full.h5"]
+
+
+def test_ctrl_c_says_how_to_go_on(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("astra_dict.volume.job.Job.run", interrupt)
+    assert "same command will carry on" in run("reconstruct full.h5 -o v.h5 --method fbp", status=130)
+
+
+def test_the_flags_are_open_scans_options():
+    assert list(_FLAGS) == list(inspect.signature(ad.open_scan).parameters)[1:]
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "astra_dict", "--help"], capture_output=True, text=True
+    )
+    assert "reconstruct" in done.stdout
+    assert "numpy" not in done.stderr

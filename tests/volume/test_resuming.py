@@ -1,0 +1,203 @@
+"""Nothing is lost: however a run ends, the same call carries on and gives the same volume."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import astra_dict as ad
+from astra_dict.scans.volumes import read_record
+from astra_dict.volume.job import Job
+from astra_dict.volume.partial import PartialVolume, read_job
+
+from ..synthetic_scans import load_volume
+
+STORED = Path(__file__).parent / "stored"
+pytestmark = pytest.mark.usefixtures("no_preview")
+
+# One interpreter forks a run for each moment at which the disk is changed, kills it there, and runs it again.
+KILL_AT_EVERY_STEP = """
+import itertools, os, pathlib, shutil, signal, sys
+import astra_dict as ad
+from astra_dict.volume import stream
+
+stream._save_preview = lambda *_: None
+scan, folder = ad.open_scan(sys.argv[1], rows="0:2"), pathlib.Path(sys.argv[2])
+ad.reconstruct_volume(scan, folder / "whole.h5", method="fbp")
+for step in itertools.count():
+    output = folder / f"{step}.h5"
+    if (child := os.fork()) == 0:
+        changes = itertools.count()
+        def kill(event, arguments):
+            is_change = event in ("os.rename", "os.remove", "os.mkdir") or (event == "open" and arguments[1] != "r")
+            if is_change and str(folder) in str(arguments[0]) and next(changes) == step:
+                os.kill(os.getpid(), signal.SIGKILL)
+        sys.addaudithook(kill)
+        ad.reconstruct_volume(scan, output, method="fbp")
+        os._exit(0)
+    if os.waitpid(child, 0)[1] == 0:
+        break
+    if output.exists():
+        shutil.copy(output, folder / f"{step} as left.h5")
+    try:
+        ad.reconstruct_volume(scan, output, method="fbp")
+    except FileExistsError as error:
+        assert "finished already" in str(error)
+    assert not (folder / f"{step}.h5.partial").exists()
+"""
+
+
+def stop_after(monkeypatch, slices, problem):
+    add = PartialVolume.add
+
+    def failing(self, finished):
+        if len(self.done) == slices:
+            self.volume.write(finished.index, finished.image / 2)
+            raise problem
+        add(self, finished)
+
+    monkeypatch.setattr(PartialVolume, "add", failing)
+
+
+def interrupted(scan, output, slices=5, **options):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        stop_after(patch, slices, KeyboardInterrupt)
+        ad.reconstruct_volume(scan, output, **{"method": "fbp"} | options)
+    return output.with_name(f"{output.name}.partial")
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The slices that get computed."""
+    indices, run = [], Job.run
+    monkeypatch.setattr(Job, "run", lambda self, batch, *rest: indices.extend(batch) or run(self, batch, *rest))
+    return indices
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs fork and SIGKILL")
+def test_kill_9_at_every_step(tmp_path, scan_file):
+    environment = os.environ | {"ASTRA_DICT_THREADS": "1"}
+    subprocess.run([sys.executable, "-c", KILL_AT_EVERY_STEP, scan_file, tmp_path], check=True, env=environment)
+    outputs = list(tmp_path.glob("*.h5"))
+    assert len(outputs) > 20
+    for output in outputs:
+        np.testing.assert_array_equal(load_volume(output), load_volume(tmp_path / "whole.h5"), output.name)
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".h5", ".zarr"])
+def test_ctrl_c_keeps_finished_slices_and_shows_no_output(tmp_path, scan, fbp_volume, computed, suffix):
+    output = tmp_path / f"volume{suffix}"
+    folder = interrupted(scan, output)
+    assert list(tmp_path.iterdir()) == [folder]
+    computed.clear()
+    ad.reconstruct_volume(scan, output, method="fbp")
+    assert computed == list(range(5, 12))
+    np.testing.assert_array_equal(load_volume(output), fbp_volume)
+    assert list(tmp_path.iterdir()) == [output]
+
+
+def test_a_resumed_run_does_not_tune_again(tmp_path, scan, monkeypatch):
+    options = {"method": "tv", "iterations": 3}
+    ad.reconstruct_volume(scan, tmp_path / "whole.h5", **options)
+    interrupted(scan, tmp_path / "volume.h5", **options)
+    monkeypatch.delattr(Job, "tuned")
+    ad.reconstruct_volume(scan, tmp_path / "volume.h5", **options)
+    np.testing.assert_array_equal(load_volume(tmp_path / "volume.h5"), load_volume(tmp_path / "whole.h5"))
+
+
+def test_a_disk_that_fills_up(tmp_path, scan, fbp_volume):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(OSError, match=r"No room.*same command"):
+        stop_after(patch, 7, OSError(errno.ENOSPC, "No space left on device"))
+        ad.reconstruct_volume(scan, tmp_path / "volume.tif", method="fbp")
+    assert not (tmp_path / "volume.tif").exists()
+    ad.reconstruct_volume(scan, tmp_path / "volume.tif", method="fbp")
+    np.testing.assert_array_equal(load_volume(tmp_path / "volume.tif"), fbp_volume)
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".h5", ".zarr"])
+def test_writes_that_the_system_refuses(tmp_path, scan, fbp_volume, suffix):
+    resource = pytest.importorskip("resource")
+    output, limits = tmp_path / f"volume{suffix}", resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="No room"):
+            ad.reconstruct_volume(scan, output, method="fbp")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not output.exists()
+    ad.reconstruct_volume(scan, output, method="fbp")
+    np.testing.assert_array_equal(load_volume(output), fbp_volume)
+
+
+def test_slices_that_never_reached_the_disk_are_done_again(tmp_path, scan, fbp_volume, computed):
+    folder = interrupted(scan, tmp_path / "volume.h5")
+    PartialVolume(tmp_path / "volume.h5", fbp_volume.shape).volume.write(2, np.zeros((48, 48)))
+    (folder / "done.jsonl").write_bytes((folder / "done.jsonl").read_bytes()[:-4])
+    computed.clear()
+    ad.reconstruct_volume(scan, tmp_path / "volume.h5", method="fbp")
+    assert computed == [2, *range(4, 12)]
+    np.testing.assert_array_equal(load_volume(tmp_path / "volume.h5"), fbp_volume)
+
+
+def test_other_settings_or_other_data_are_refused(tmp_path, scan_file):
+    copy, output = shutil.copy(scan_file, tmp_path / "scan.h5"), tmp_path / "volume.h5"
+    interrupted(copy, output)
+    with pytest.raises(ValueError, match=r"other settings \(center\)"):
+        ad.reconstruct_volume(ad.open_scan(copy, center=20), output, method="fbp")
+    with pytest.raises(ValueError, match=r"other settings \(method\)"):
+        ad.reconstruct_volume(copy, output, method="sart")
+    os.utime(copy, (0, 0))
+    with pytest.raises(ValueError, match=r"other settings \(scan\)"):
+        ad.reconstruct_volume(copy, output, method="fbp")
+    assert ad.reconstruct_volume(copy, output, method="fbp", size=9, overwrite=True)["shape"] == [12, 9, 9]
+
+
+def test_the_old_volume_stays_until_the_new_one_is_whole(tmp_path, scan, fbp_volume):
+    ad.reconstruct_volume(scan, tmp_path / "volume.zarr", method="fbp")
+    interrupted(scan, tmp_path / "volume.zarr", size=20, overwrite=True)
+    np.testing.assert_array_equal(load_volume(tmp_path / "volume.zarr"), fbp_volume)
+
+
+def test_a_second_run_on_one_output_is_refused(tmp_path, scan, fbp_volume, monkeypatch):
+    add, refusals = PartialVolume.add, []
+
+    def add_and_intrude(self, finished):
+        with pytest.raises(OSError, match="Another run") as refusal:
+            ad.reconstruct_volume(scan, self.output, method="fbp", overwrite=True)
+        refusals.append(refusal)
+        add(self, finished)
+
+    monkeypatch.setattr(PartialVolume, "add", add_and_intrude)
+    ad.reconstruct_volume(scan, tmp_path / "volume.h5", method="fbp")
+    assert len(refusals) == 12
+    np.testing.assert_array_equal(load_volume(tmp_path / "volume.h5"), fbp_volume)
+
+
+@pytest.mark.parametrize("name", ["v1.tif", "v1.h5", "v1.zarr"])
+def test_stored_volumes_of_version_1_open(name):
+    record, images = read_record(STORED / name), np.array(ad.read_images(STORED / name))
+    assert (record["version"], record["shape"], record["pixel_size_um"]) == (1, [3, 16, 16], 2.5)
+    np.testing.assert_array_equal(images[:, 4:12, 4:12], load_volume(STORED / "v1.tif")[:, 4:12, 4:12])
+    assert images[:, 8, 8].min() > 0
+
+
+def test_a_stored_partial_volume_of_version_1_is_finished(tmp_path, computed):
+    shutil.copytree(STORED / "v1.h5.partial", tmp_path / "v1.h5.partial")
+    scan = ad.open_scan(np.load(STORED / "scan.npy"), angles="0:170", center=7.5, pixel_size=2.5)
+    ad.reconstruct_volume(scan, tmp_path / "v1.h5", method="fbp")
+    assert computed == [2]
+    np.testing.assert_allclose(load_volume(tmp_path / "v1.h5"), load_volume(STORED / "v1.h5"), atol=2e-3)
+
+
+def test_a_later_version_is_refused(tmp_path):
+    job = json.loads((STORED / "v1.h5.partial" / "job.json").read_text())
+    (tmp_path / "job.json").write_text(json.dumps(job | {"version": 2}))
+    with pytest.raises(ValueError, match="later astra-dict"):
+        read_job(tmp_path)

@@ -1,0 +1,109 @@
+import logging
+import os
+import threading
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+
+import astra_dict as ad
+from astra_dict.scans.scan import reader_of
+from astra_dict.volume import workers
+from astra_dict.volume.cluster import ranks_on_hosts
+
+from ..synthetic_scans import load_volume
+
+pytestmark = pytest.mark.usefixtures("no_preview")
+
+
+def with_fatal_row(scan, folder):
+    """The scan, but the first worker to read row 9 is killed. Each process that reads leaves its id in the folder."""
+    reader, parent = reader_of(scan), os.getpid()
+
+    class Fatal:
+        def __init__(self, frames):
+            self.frames, self.shape, self.files = frames, frames.shape, frames.files
+
+        def __len__(self):
+            return self.shape[0]
+
+        def read(self, frames, rows):
+            if os.getpid() != parent:
+                (folder / f"{os.getpid()}.reader").touch()
+                try:
+                    if 9 in rows:
+                        (folder / "killed").touch(exist_ok=False)
+                        psutil.Process().kill()
+                except FileExistsError:
+                    pass
+            return self.frames.read(frames, rows)
+
+    return replace(scan, _reader=replace(reader, projections=Fatal(reader.projections)))
+
+
+def test_workers_give_the_same_volume_although_one_is_lost(tmp_path, scan, fbp_volume, caplog):
+    with caplog.at_level(logging.INFO, "astra_dict"):
+        ad.reconstruct_volume(with_fatal_row(scan, tmp_path), tmp_path / "volume.h5", method="fbp", workers=2)
+    assert "worker was lost" in caplog.text
+    np.testing.assert_array_equal(load_volume(tmp_path / "volume.h5"), fbp_volume)
+    readers = [int(path.stem) for path in tmp_path.glob("*.reader")]
+    assert len(readers) == 3
+    assert not any(map(psutil.pid_exists, readers))
+
+
+def test_a_real_cluster_gives_the_same_volume_although_a_worker_is_lost(tmp_path, scan, fbp_volume):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        fatal = with_fatal_row(scan, tmp_path)
+        ad.reconstruct_volume(fatal, tmp_path / "volume.zarr", method="fbp", scheduler=cluster.scheduler_address)
+    assert (tmp_path / "killed").exists()
+    assert len(list(tmp_path.glob("*.reader"))) >= 2
+    np.testing.assert_array_equal(load_volume(tmp_path / "volume.zarr"), fbp_volume)
+
+
+def test_gpus_are_counted_away_from_the_working_thread(monkeypatch):
+    askers = set()
+
+    def gpu_info(index):
+        askers.add(threading.current_thread())
+        return f"GPU #{index}: a model, with 8000MB" if index < 3 else f"Invalid device ({index})"
+
+    monkeypatch.setattr("astra.use_cuda", lambda: True)
+    monkeypatch.setattr("astra.get_gpu_info", gpu_info)
+    assert workers.gpu_count.__wrapped__() == 3
+    assert threading.current_thread() not in askers
+
+
+def test_each_worker_keeps_a_gpu_of_its_own(tmp_path, scan, monkeypatch):
+    used = set()
+
+    class Pool(workers.ThreadPoolExecutor):
+        def __init__(self, count, initializer, initargs):
+            super().__init__(count)
+            self.job = initargs[0]
+
+        def submit(self, _, batch, threads, gpu):
+            used.add((self, self.job.problem(None, None, gpu)[1].gpu_index))
+            return super().submit(self.job.run, batch, threads, gpu)
+
+        def shutdown(self, kill_workers):
+            super().shutdown()
+
+    monkeypatch.setattr(workers, "gpu_count", lambda: 3)
+    monkeypatch.setattr(workers, "_WORTH_A_WORKER", 1)
+    monkeypatch.setattr(workers.loky, "ProcessPoolExecutor", Pool)
+    ad.reconstruct_volume(scan, tmp_path / "volume.h5", method="fbp")
+    assert sorted(gpu for _, gpu in used) == [0, 1, 2]
+
+
+def test_cluster_workers_are_numbered_within_their_host():
+    ranks = ranks_on_hosts(["tcp://a:2", "tcp://b:1", "tcp://a:1"])
+    assert ranks == {"tcp://a:1": 0, "tcp://a:2": 1, "tcp://b:1": 0}
+
+
+@pytest.mark.skipif(workers.gpu_count() < 2, reason="needs two GPUs")
+def test_two_real_gpus_give_the_volume_of_one(tmp_path, scan, fbp_volume):
+    ad.reconstruct_volume(scan, tmp_path / "volume.h5", method="fbp", workers=2)
+    np.testing.assert_allclose(load_volume(tmp_path / "volume.h5"), fbp_volume, atol=1e-5)
