@@ -1,24 +1,29 @@
 """Finding the centre of rotation, also from few views, and how far it can be trusted.
 
-Two facts are used. The n-th moment of a projection about the true axis is a trigonometric polynomial of degree n in
+Two facts are tried first. The n-th moment of a projection about the true axis is a trigonometric polynomial of degree n in
 the angle (Helgason and Ludwig), which holds at any angles but needs the whole sample in view. And views that face
-each other are mirror images about the axis, which holds for any sample but needs such views.
+each other are mirror images about the axis, which holds for any sample but needs such views. Where neither
+settles it, trial reconstructions do: a wrong axis smears edges, which costs total variation or misfit.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import fft, ndimage
 
+from ..baselines import tv
 from ..runtime.arrays import Array
-from .angles import TURN, separation
+from .angles import TURN, is_full_turn, separation, spread_views
 from .frames import spread
 from .values import ray_noise
 
 SURE_WITHIN = 0.5  # pixels
 _MOST_ORDERS = 40
 _MOST_PAIRS = 60
+_TRIAL_RAYS, _TRIAL_VIEWS, _TRIAL_STEPS, _MOST_TRIALS = 160, 50, 20, 10
+_TRIAL_SCATTER = 0.01  # the share by which the cost varies for reasons other than the axis
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Center:
         return self.uncertainty <= SURE_WITHIN
 
 
-def find_center(sinograms: Array, angles: Array, is_whole: Array) -> Center | None:
+def find_center(sinograms: Array, angles: Array, is_whole: Array, may_reconstruct: bool) -> Center | None:
     """The axis of (slices, views, rays) line integrals, or None if they do not show it.
 
     ``is_whole`` marks the views that hold the whole sample.
@@ -42,6 +47,15 @@ def find_center(sinograms: Array, angles: Array, is_whole: Array) -> Center | No
     if is_whole.sum() >= max(5, len(angles) / 3):
         found.append(_from_moments(sinograms[:, is_whole], angles[is_whole]))
     rays = sinograms.shape[2]
+    best = _surest(found, rays)
+    if not may_reconstruct or is_whole.all() or (best and best.uncertainty < max(SURE_WITHIN, rays / _TRIAL_RAYS / 2)):
+        return best
+    trial = _from_trials(sinograms, angles, best)
+    is_confirmed = best and trial and best.uncertainty + abs(best.position - trial.position) < trial.uncertainty
+    return best if is_confirmed or trial is None or trial.uncertainty > rays / 8 else trial
+
+
+def _surest(found: list[Center | None], rays: int) -> Center | None:
     ranked = sorted((c for c in found if c and 0 <= c.position <= rays - 1), key=lambda c: c.uncertainty)
     if not ranked or ranked[0].uncertainty > rays / 8:
         return None
@@ -129,6 +143,42 @@ def _minimum(cost: Callable[[float], float], start: float, reach: float) -> floa
     return best
 
 
+def _from_trials(sinograms: Array, angles: Array, guess: Center | None) -> Center | None:
+    """The axis at which TV explains a small copy of the most detailed sinogram at the least cost."""
+    rays = sinograms.shape[2]
+    side = -(-rays // _TRIAL_RAYS)
+    views = spread_views(angles, min(len(angles), _TRIAL_VIEWS))
+    small = sinograms[:, views, : rays - rays % side].reshape(len(sinograms), len(views), -1, side).mean(3)
+    sinogram = small[np.argmax(small.var(1).mean(1))]
+    width = sinogram.shape[1]
+    weight = 3 * np.sqrt(len(views)) * max(ray_noise(sinogram), 0.002 * np.ptp(sinogram))
+    position = (width - 1) / 2 if guess is None else (guess.position - (side - 1) / 2) / side
+    step = width / 16 if guess is None else float(np.clip(guess.uncertainty / side, 2, width / 16))
+
+    @cache
+    def cost(center: float) -> float:
+        if not 0 <= center <= width - 1:
+            return np.inf
+        trial = tv(sinogram, angles[views], size=7 * width // 4, center=center, weight=weight, iterations=_TRIAL_STEPS)
+        return float(trial.history[-1])
+
+    for _ in range(_MOST_TRIALS):
+        costs = np.array([cost(round(position + at * step, 6)) for at in (-1, 0, 1)])
+        if not np.isfinite(costs).all():
+            return None
+        if costs.argmin() != 1:
+            position += step * (costs.argmin() - 1)
+        elif step > 1:
+            position, step = position + step * (_lowest(costs) - 1), max(1, step / 3)
+        else:
+            rise = (costs[0] + costs[2]) / (2 * costs[1]) - 1
+            position = (position + _lowest(costs) - 1) * side + (side - 1) / 2
+            return Center(
+                position, side * max(0.2, np.sqrt(_TRIAL_SCATTER / max(rise, 1e-12))), "trial reconstructions"
+            )
+    return None
+
+
 def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
     first, second, gaps = _facing_pairs(angles)
     rays = sinograms.shape[2]
@@ -138,14 +188,15 @@ def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
     mismatch, variance = _mirror_mismatch(smooth[:, first], smooth[:, second])
     overlap = rays - np.abs(np.arange(2 * rays - 1) - (rays - 1))
     total = variance.sum((0, 1))
-    allowed = (overlap >= max(8, rays // 20)) & (total > 0.002 * total.max())
+    least = max(8, rays // (20 if is_full_turn(angles) else 3))  # only a full turn can have its axis near an end
+    allowed = (overlap >= least) & (total > 0.002 * total.max())
     relative = np.where(allowed, mismatch.sum((0, 1)) / np.maximum(total, 1e-300), np.inf)
     # A short overlap matches by chance more easily.
     best = int(np.argmin(relative * np.sqrt(rays / overlap)))
     if not relative[best] < 0.5:
         return None
     reach = int(max(6, rays * np.abs(gaps).max()))
-    window = slice(max(best - reach, 0), best + reach + 1)
+    window = slice(max(best - reach, least - 1), min(best + reach + 1, 2 * rays - least))
     costs = (mismatch / overlap)[..., window]
     by_pair = (window.start + np.array([_lowest(cost) for cost in costs.sum(0)])) / 2
     by_slice = (window.start + np.array([_lowest(cost) for cost in costs.sum(1)])) / 2
@@ -160,6 +211,8 @@ def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
         orbit = gaps * np.exp(1j * (angles[first] + gaps / 2))
         errors += [_mean_error(by_pair, orbit) if len(gaps) > 1 else _lone_error(costs.sum((0, 1)), rays)]
         errors += [0.1 * rays * abs(orbit.mean())]
+    if not window.start + 1 < 2 * position < window.stop - 2:
+        return None
     return Center(float(position), 2 * float(np.hypot(np.linalg.norm(errors), 0.02)), "views that face each other")
 
 

@@ -10,7 +10,7 @@ _SIGMA_PER_MAD = 1.4826
 _GAIN_RANGE = (0.2, 2.5)  # of a live pixel, against its neighbours'
 
 
-def average_frames(frames: Array) -> Array:
+def average_frames(frames: Array, resolution: float) -> Array:
     """The mean of flats or darks without their zingers. A median would be as safe, but a quarter noisier."""
     finite = np.isfinite(frames)
     if len(frames) < 3:
@@ -18,7 +18,7 @@ def average_frames(frames: Array) -> Array:
     frames = np.where(finite, frames, 0)
     deviation = np.abs(frames - np.median(frames, 0))
     usual = np.maximum(np.median(deviation, 0), np.median(deviation, (0, 2))[:, None])
-    kept = finite & (deviation <= 5 * _SIGMA_PER_MAD * usual + 1)
+    kept = finite & (deviation <= 5 * _SIGMA_PER_MAD * usual + resolution)
     return ((frames * kept).sum(0) / kept.sum(0)).astype(np.float32)
 
 
@@ -39,37 +39,41 @@ def stuck_pixels(raw: Array) -> Array:
     return (changed == 0) & (lively[:, :-4] | lively[:, 1:-3]) & (lively[:, 3:-1] | lively[:, 4:])
 
 
-def zingers(attenuation: Array, noise_shape: Array | float, use_rows: bool) -> Array:
-    """Pixels far brighter than those around them in the same projection; few-view scans have no similar view.
+def zingers(attenuation: Array, row: int, noise_shape: Array | float, use_rows: bool) -> Array:
+    """The (views, columns) of one row that are far brighter than their surroundings in the same projection.
 
-    ``attenuation`` is finite, and its noise is proportional to ``noise_shape``. A zinger has to stand out from the
-    noise, from the sample's contrast and from the detail nearby, so that sharp but real features stay.
+    Few-view scans have no similar view to compare with. ``attenuation`` is finite, and the row's noise is proportional
+    to ``noise_shape``. A zinger has to stand out from the noise, from the sample's contrast and from the detail
+    nearby, so that sharp but real features stay.
     """
-    reference, detail = _darker_side(attenuation, 2, (-4, -2, 2, 4))
-    steps = np.abs(attenuation - _neighbours(attenuation, 2, (2,))[0]) / noise_shape
-    noise = noise_shape * _SIGMA_PER_MAD / np.sqrt(2) * np.median(steps[:, :, ::3], (0, 2), keepdims=True)
-    low, high = np.percentile(reference[:, :, ::3], [2, 98], (0, 2), keepdims=True)
+    own = np.ascontiguousarray(attenuation[:, row])
+    beside = _neighbours(own, 1, (-4, -2, 2, 4))
+    reference, detail = _darker_side(beside)
+    noise = noise_shape * _SIGMA_PER_MAD / np.sqrt(2) * np.median((np.abs(own - beside[2]) / noise_shape)[:, ::3])
+    contrast = np.ptp(np.percentile(reference[:, ::3], [2, 98]))
     if use_rows:
-        above_and_below, vertical_detail = _darker_side(attenuation, 1, (-HALO, -2, 2, HALO))
+        rows = _neighbours(np.arange(attenuation.shape[1]), 0, (-HALO, -2, 2, HALO))
+        above_and_below, vertical_detail = _darker_side([attenuation[:, others[row]] for others in rows])
         reference, detail = np.minimum(reference, above_and_below), np.minimum(detail, vertical_detail)
-    excess = reference - attenuation
-    found = excess > np.maximum(np.maximum((4 if use_rows else 5) * noise, 0.08 * (high - low)), 2 * detail)
+    excess = reference - own
+    found = excess > np.maximum(np.maximum((4 if use_rows else 5) * noise, 0.08 * contrast), 2 * detail)
     if not use_rows:
         # A crack seen end-on is as narrow as a zinger, but it shows in the next view too.
         before, after = _neighbours(ndimage.maximum_filter1d(excess, 7), 0, (-1, 1))
         found &= np.maximum(before, after) < 0.4 * excess
-    left, right = _neighbours(found, 2, (-1, 1))
-    return found | ((left | right) & (excess > np.maximum(2 * noise, 0.04 * (high - low))))
+    left, right = _neighbours(found, 1, (-1, 1))
+    return found | ((left | right) & (excess > np.maximum(2 * noise, 0.04 * contrast)))
 
 
-def _darker_side(values: Array, axis: int, offsets: tuple[int, ...]) -> tuple[Array, Array]:
+def _darker_side(neighbours: list[Array]) -> tuple[Array, Array]:
     """The second lowest of four neighbours, which follows edges and ignores one zinger, and its gap to the third."""
-    a, b, c, d = _neighbours(values, axis, offsets)
+    a, b, c, d = neighbours
     first, second = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
     return np.minimum(first, second), np.abs(first - second)
 
 
 def _neighbours(values: Array, axis: int, offsets: tuple[int, ...]) -> list[Array]:
+    """The values shifted along an axis by each offset, mirrored at its ends."""
     reach, length = max(map(abs, offsets)), values.shape[axis]
     padded = np.pad(values, [(reach * (at == axis),) * 2 for at in range(values.ndim)], "reflect")
     return [padded[(slice(None),) * axis + (slice(reach + offset, reach + offset + length),)] for offset in offsets]

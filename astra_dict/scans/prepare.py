@@ -1,6 +1,7 @@
 """From detector readings to line integrals and the weight of each."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,12 +47,12 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Sinograms:
-    """Slices that are ready to be reconstructed."""
+class Sinogram:
+    """A slice that is ready to be reconstructed."""
 
-    values: Array  # (slices, views, rays) line integrals, finite everywhere
+    values: Array  # (views, rays) line integrals, finite everywhere
     weights: Array  # alike; 0 where a ray is masked
-    masked: list[Counter[str]]  # for each slice, how many readings were masked and why
+    masked: Counter[str]  # how many readings were masked, by reason
 
 
 def read_rows(projections: Frames, flats: Frames | None, darks: Frames | None, views: Array, rows: Array) -> Readings:
@@ -71,7 +72,7 @@ def read_rows(projections: Frames, flats: Frames | None, darks: Frames | None, v
 
 
 def _average(frames: Frames, rows: Array) -> Array:
-    return defects.average_frames(frames.read(np.arange(len(frames)), rows))
+    return defects.average_frames(frames.read(np.arange(len(frames)), rows), resolution=frames.dtype.kind != "f")
 
 
 @dataclass(frozen=True)
@@ -90,57 +91,55 @@ class Recipe:
     def halo(self) -> int:
         return defects.HALO if self.zingers and self.has_neighbour_rows else 0
 
+    @property
+    def _is_linear(self) -> bool:
+        return self.kind == "line-integrals"
+
     def attenuation(self, signal: Array) -> Array:
-        if self.kind == "line-integrals":
+        if self._is_linear:
             return signal - np.float32(self.air)
-        return -np.log(np.maximum(signal / np.float32(self.air), np.float32(_DARKEST)))
+        ratio = np.maximum(signal, np.float32(_DARKEST * self.air))
+        return np.log(np.divide(np.float32(self.air), ratio, out=ratio), out=ratio)
 
-    def apply(self, readings: Readings, wanted: slice) -> Sinograms:
-        """Prepare the ``wanted`` rows of consecutive ones; the others are their halo."""
-        reasons = {
-            "dead pixels": np.broadcast_to(readings.dead, readings.signal.shape)[:, wanted],
-            "not finite": readings.not_finite[:, wanted],
-        }
-        if self.zingers:
-            reasons["zingers"] = self._zingers(readings.signal)[:, wanted] & ~reasons["dead pixels"]
-        valid = ~np.logical_or.reduce(list(reasons.values()))
+    def apply(self, readings: Readings, wanted: range) -> Iterator[Sinogram]:
+        """Prepare the ``wanted`` rows of consecutive ones, a slice at a time. The other rows are their halo."""
+        unbinned = self.attenuation(readings.signal) if self.zingers else None
+        if unbinned is not None and not self._is_linear:
+            defects.fill_masked(unbinned, readings.signal <= 0)
+        for first in wanted[:: self.binning.rows]:
+            rows = np.arange(first, first + self.binning.rows)
+            own = readings.take(rows)
+            reasons = {"dead pixels": np.broadcast_to(own.dead, own.signal.shape), "not finite": own.not_finite}
+            if unbinned is not None:
+                reasons["zingers"] = np.stack([self._zingers(unbinned, row) for row in rows], 1) & ~own.dead
+            yield self._sinogram(own, reasons)
+
+    def _zingers(self, attenuation: Array, row: int) -> Array:
+        noise_shape = 1.0 if self._is_linear else _transmission(attenuation[:, row], 9) ** -0.5
+        return defects.zingers(attenuation, row, noise_shape, self.has_neighbour_rows)
+
+    def _sinogram(self, readings: Readings, reasons: dict[str, Array]) -> Sinogram:
+        masked = Counter({reason: int(mask.sum()) for reason, mask in reasons.items()})
+        gain = ~np.logical_or.reduce(list(reasons.values())) * readings.gain
         # Intensities are averaged before the logarithm, which would be biased at low counts.
-        exposure = self._bin(valid * readings.gain[wanted])
-        signal = self._bin(valid * readings.gain[wanted] * readings.signal[:, wanted]) / np.maximum(exposure, 1e-30)
-        masked = [
-            Counter({why: int(count) for why, count in zip(reasons, counts, strict=True)})
-            for counts in self._count(reasons)
-        ]
+        exposure = self._bin(gain)
+        signal = self._bin(gain * readings.signal) / np.maximum(exposure, np.float32(1e-30))
         usable = exposure > 0
-        if self.kind != "line-integrals":
-            unlit = usable & (signal <= 0)
-            usable &= ~unlit
-            for counter, count in zip(masked, unlit.sum((0, 2)), strict=True):
-                counter["no signal"] = int(count) * self.binning.pixels
-        values = np.ascontiguousarray(self.attenuation(signal).swapaxes(0, 1), np.float32)
-        usable, exposure = usable.swapaxes(0, 1), exposure.swapaxes(0, 1)
+        if not self._is_linear:
+            masked["no signal"] = int((usable & (signal <= 0)).sum()) * self.binning.pixels
+            usable &= signal > 0
+        values = self.attenuation(signal)
         defects.fill_masked(values, ~usable)
-        if self.stripes:
-            values = np.stack([_remove_stripes(sinogram) if np.ptp(sinogram) else sinogram for sinogram in values])
+        if self.stripes and np.ptp(values):
+            values = _remove_stripes(values)
         # The variance of a logarithm of counts is 1 / counts. Smoothing keeps a ray's own noise out of its weight.
-        photons = exposure * (1 if self.kind == "line-integrals" else _transmission(values))
-        return Sinograms(values, np.ascontiguousarray(usable * photons / self.usual_weight, np.float32), masked)
-
-    def _zingers(self, signal: Array) -> Array:
-        attenuation = self.attenuation(signal)
-        if self.kind == "line-integrals":
-            return defects.zingers(attenuation, 1.0, self.has_neighbour_rows)
-        defects.fill_masked(attenuation, signal <= 0)
-        return defects.zingers(attenuation, _transmission(attenuation, 9) ** -0.5, self.has_neighbour_rows)
+        photons = exposure if self._is_linear else exposure * _transmission(values)
+        return Sinogram(values, usable * photons / np.float32(self.usual_weight), masked)
 
     def _bin(self, block: Array) -> Array:
         views, rows, columns = block.shape
-        height, width = self.binning
-        cells = block[..., : columns - columns % width].reshape(views, rows // height, height, columns // width, width)
-        return cells.mean((2, 4), dtype=np.float32)
-
-    def _count(self, reasons: dict[str, Array]) -> Array:
-        return np.stack([mask.sum((0, 2)).reshape(-1, self.binning.rows).sum(1) for mask in reasons.values()], 1)
+        width = self.binning.columns
+        return block[..., : columns - columns % width].reshape(views, rows, -1, width).mean((1, 3), dtype=np.float32)
 
 
 def _transmission(attenuation: Array, smoothing: int = 5) -> Array:

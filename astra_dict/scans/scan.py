@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from ..runtime.checks import finite_number, one_of, positive_number, whole_numbe
 from .angles import UNITS, AnglesError, describe_angles, spread_views
 from .frames import Frames
 from .layout import LAYOUTS
-from .prepare import Binning, Recipe, Sinograms, read_rows
+from .prepare import Binning, Recipe, Sinogram, read_rows
 from .readers import Angles, read_source, settle_angles
 from .source import Locations, Notes, Source, counted
 from .survey import Survey, with_halo
@@ -54,9 +55,8 @@ class Scan:
 
     def sinogram(self, index: int) -> tuple[Array, Array]:
         """One slice's (views, rays) line integrals, and the weights to pass with them; masked rays have weight 0."""
-        index = range(len(self))[index]
-        block = self._reader.read(range(index, index + 1))
-        return block.values[0], block.weights[0]
+        one = self._reader.read_one(range(len(self))[index])
+        return one.values, one.weights
 
     def __len__(self) -> int:
         return len(self._reader.rows) // self._reader.recipe.binning.rows
@@ -91,12 +91,15 @@ class SinogramReader:
     def readings_per_slice(self) -> int:
         return len(self.views) * self.projections.shape[2] * self.recipe.binning.rows
 
-    def read(self, slices: range) -> Sinograms:
+    def read(self, slices: range) -> Iterator[Sinogram]:
         height = self.recipe.binning.rows
         wanted = self.rows[slices.start * height : slices.stop * height]
         rows = with_halo(wanted, self.recipe.halo, self.projections.shape[1])
         readings = read_rows(self.projections, self.flats, self.darks, self.views, rows)
-        return self.recipe.apply(readings, slice(wanted.start - rows[0], wanted.stop - rows[0]))
+        return self.recipe.apply(readings, range(wanted.start - rows[0], wanted.stop - rows[0]))
+
+    def read_one(self, index: int) -> Sinogram:
+        return next(self.read(range(index, index + 1)))
 
 
 def reader_of(scan: Scan) -> SinogramReader:

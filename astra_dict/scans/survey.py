@@ -10,7 +10,7 @@ from .angles import is_full_turn
 from .center import find_center
 from .defects import HALO
 from .frames import spread
-from .prepare import Binning, Readings, Recipe, Sinograms, read_rows
+from .prepare import Binning, Readings, Recipe, Sinogram, read_rows
 from .source import Notes, Source, counted
 from .values import edge_heights, find_air, guess_kind, ray_noise
 
@@ -94,27 +94,24 @@ class Survey:
         )
         return expected
 
-    def sinograms(self, recipe: Recipe) -> list[Sinograms]:
-        bands = []
-        for band in self._bands:
-            rows = with_halo(band, recipe.halo, self._source.projections.shape[1])
-            bands.append(recipe.apply(self._take(rows), slice(band.start - rows[0], band.stop - rows[0])))
-        return bands
+    def _sinograms(self, recipe: Recipe, band: range) -> list[Sinogram]:
+        rows = with_halo(band, recipe.halo, self._source.projections.shape[1])
+        return list(recipe.apply(self._take(rows), range(band.start - rows[0], band.stop - rows[0])))
 
     def look(self, recipe: Recipe) -> "Overview":
-        bands = self.sinograms(replace(recipe, stripes=False))
-        weights = np.concatenate([band.weights for band in bands])
+        bands = [self._sinograms(replace(recipe, stripes=False), band) for band in self._bands]
+        weights = np.array([one.weights for band in bands for one in band])
         if not weights.any():
             raise ValueError("No reading in these rows is above the darks. Check --darks, --values and --rows.")
-        masked = sum((counts for band in bands for counts in band.masked), Counter[str]())
+        masked = sum((one.masked for band in bands for one in band), Counter[str]())
         share = describe_masked(masked, weights.size * self._binning.pixels)
         self._source.notes["masked"] = f"{share}, in {counted(len(weights) * self._binning.rows, 'row')} looked at"
         if (blank := int((~weights.any((0, 2))).sum())) > 0:
             self._source.notes.doubt("blank views", f"{blank} hold no usable reading and are left out of the fit")
-        averages = np.stack([band.values.mean(0) for band in bands])
+        averages = np.array([np.mean([one.values for one in band], 0) for band in bands])
         signal = np.maximum(averages.var((1, 2)) - np.array([ray_noise(average) for average in averages]) ** 2, 0)
         filled = signal >= 0.02 * signal.max()
-        middles = self.first_slices + len(bands[0].values) // 2
+        middles = self.first_slices + len(bands[0]) // 2
         return Overview(averages[filled], middles[filled].tolist(), float(weights[weights > 0].mean(dtype=np.float64)))
 
 
@@ -135,7 +132,7 @@ class Overview:
         highest = self._edge_heights.max(0)
         # Once the sample is known to leave the detector, even a low edge is likely to be part of it.
         is_whole = highest <= (_TRUNCATED if highest.max() <= _TRUNCATED else _TRUNCATED / 4)
-        found = find_center(self.sinograms, angles, is_whole)
+        found = find_center(self.sinograms, angles, is_whole, may_reconstruct=not source.is_tilt_series)
         middle = (source.projections.shape[2] - 1) / 2
         if found is None or (source.is_tilt_series and not found.is_sure):
             source.notes.doubt(

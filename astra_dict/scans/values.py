@@ -53,7 +53,7 @@ def _is_framed(profile: Array, could_be_counts: bool) -> bool:
 
 
 def find_air(attenuation: Array) -> float | None:
-    """The level at the detector's ends if it is air: level, alike at both ends, and the same from every side."""
+    """The level at the detector's ends if it is air: level, alike at both ends from every side, and lowest."""
     columns = attenuation.shape[2]
     band = max(2, columns // 25)
     if columns < 8 * band:
@@ -66,7 +66,10 @@ def find_air(attenuation: Array) -> float | None:
     imbalance = np.abs((ends[0] - ends[1]).mean(1))
     noise = ray_noise(attenuation) / np.sqrt(band * attenuation.shape[1])
     is_level = rise < 0.015 * contrast + 3 * noise / np.sqrt(len(attenuation))
-    return level if is_level and np.percentile(imbalance, 80) < 0.04 * contrast + 3 * noise else None
+    is_balanced = np.percentile(imbalance, 80) < 0.04 * contrast + 3 * noise
+    # Deep inside a large sample the ends are level too, but as much lies below them as above.
+    is_lowest = _contrast(-attenuation, -level) < 0.6 * contrast
+    return level if is_level and is_balanced and is_lowest else None
 
 
 def edge_heights(sinograms: Array) -> Array:

@@ -98,4 +98,4 @@ def _run_batch(job: Job, batch: range, ranks: dict[str, int]) -> list[FinishedSl
     gpus = gpu_count()
     # Dask runs a task on each of a worker's threads, so a task has one unless the worker was given a limit.
     threads = thread_count() if "ASTRA_DICT_THREADS" in os.environ else 1
-    return job.run(batch, threads, ranks.get(get_worker().address, 0) % gpus if gpus else None)
+    return list(job.run(batch, threads, ranks.get(get_worker().address, 0) % gpus if gpus else None))

@@ -68,7 +68,7 @@ def compare(
 
     fitted, held_out = split_views(job.reader)
     index = job.reader.filled_slices[len(job.reader.filled_slices) // 2]
-    seen, unseen = (reader.read(range(index, index + 1)) for reader in (fitted, held_out))
+    seen, unseen = fitted.read_one(index), held_out.read_one(index)
     if not unseen.values.any():
         raise ValueError(f"Slice {index} is blank. Choose --rows that cross the sample.")
     predictor = Projector(*parallel_geometry(held_out.angles, held_out.rays, (job.grid, job.grid), job.center))
@@ -76,10 +76,10 @@ def compare(
     with progress_bar(len(methods), "Comparing", progress) as bar:
         for name, method in methods.items():
             trial = replace(job, reader=fitted, method=method)
-            result = method.solve(*trial.problem(seen.values[0], seen.weights[0]))
+            result = method.solve(*trial.problem(seen))
             # FBP puts nothing but artefacts outside the circle, and nobody would count those against it.
             whole = _within_circle(result.image) if name == "fbp" else result.image
-            scores[name] = _relative_error(predictor.forward(whole), unseen.values[0], unseen.weights[0])
+            scores[name] = _relative_error(predictor.forward(whole), unseen.values, unseen.weights)
             images[name], parameters[name] = job.crop(result.image), result.parameters
             bar.update()
 

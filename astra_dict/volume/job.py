@@ -1,6 +1,7 @@
 """The work of one volume, in a form that any worker can do a part of."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..runtime.arrays import Array
 from ..runtime.checks import whole_number
 from ..runtime.threads import limit_threads
 from ..scans.limits import MAX_SIDE
+from ..scans.prepare import Sinogram
 from ..scans.scan import Scan, SinogramReader, reader_of
 from .method import Method, Slice, slices_to_tune_on
 
@@ -50,11 +52,11 @@ class Job:
         """The side of the image that is solved for."""
         return self.size + 2 * self.margin
 
-    def problem(self, sinogram: Array, weights: Array, gpu: int | None = None) -> Slice:
+    def problem(self, sinogram: Sinogram, gpu: int | None = None) -> Slice:
         if gpu not in self._projectors:
             geometry = parallel_geometry(self.reader.angles, self.reader.rays, (self.grid, self.grid), self.center)
             self._projectors[gpu] = Projector(*geometry, gpu_index=gpu)
-        return sinogram, self._projectors[gpu], weights
+        return sinogram.values, self._projectors[gpu], sinogram.weights
 
     def crop(self, image: Array) -> Array:
         return image[self.margin : self.margin + self.size, self.margin : self.margin + self.size].copy()
@@ -64,18 +66,13 @@ class Job:
         if not self.method.searches:
             return self, []
         chosen = slices_to_tune_on(self.reader.filled_slices, total)
-        blocks = {at: self.reader.read(range(at, at + 1)) for at in chosen}
-        problems = {at: self.problem(block.values[0], block.weights[0]) for at, block in blocks.items()}
-        method, images = self.method.tuned(problems, progress)
-        finished = [FinishedSlice(at, self.crop(image), blocks[at].masked[0]) for at, image in images.items()]
+        sinograms = {at: self.reader.read_one(at) for at in chosen}
+        method, images = self.method.tuned({at: self.problem(one) for at, one in sinograms.items()}, progress)
+        finished = [FinishedSlice(at, self.crop(image), sinograms[at].masked) for at, image in images.items()]
         return replace(self, method=method), finished
 
-    def run(self, slices: range, threads: int, gpu: int | None = None) -> list[FinishedSlice]:
-        with limit_threads(threads):
-            block = self.reader.read(slices)
-            return [
-                FinishedSlice(index, self.crop(self.method.image(*self.problem(sinogram, weights, gpu))), masked)
-                for index, sinogram, weights, masked in zip(
-                    slices, block.values, block.weights, block.masked, strict=True
-                )
-            ]
+    def run(self, slices: range, threads: int, gpu: int | None = None) -> Iterator[FinishedSlice]:
+        for index, sinogram in zip(slices, self.reader.read(slices), strict=True):
+            with limit_threads(threads):
+                image = self.method.image(*self.problem(sinogram, gpu))
+            yield FinishedSlice(index, self.crop(image), sinogram.masked)

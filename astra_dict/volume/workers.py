@@ -21,8 +21,10 @@ from .job import FinishedSlice, Job
 log = logging.getLogger("astra_dict")
 
 _ATTEMPTS = 3
+_BYTES_AT_START = 3e8
 _MOST_GPUS = 64
-_BATCH_BYTES = 2**27
+_BATCH_BYTES = 2**30
+_LONGEST_BATCH = 16
 _BYTES_PER_PIXEL = 400  # a solver's working memory, generously
 _WORTH_A_WORKER = 4e9  # pixel updates that take as long as starting one
 _job: Job  # in a worker, what it was started for
@@ -42,15 +44,23 @@ def default_workers(job: Job, slices: int) -> int:
     """One for each GPU, or else for each thread, as far as the memory allows and the job repays starting them."""
     passes = 100 if job.method.searches else 10 if job.method.name == "sart" else 2
     work = slices * job.grid**2 * max(len(job.reader.views), 50) * passes
-    memory = _BYTES_PER_PIXEL * job.grid**2 + 100 * job.reader.readings_per_slice + 4 * _BATCH_BYTES
+    memory = _BYTES_PER_PIXEL * job.grid**2 + (2 * _batch_length(job) + 10) * _bytes_per_slice(job) + _BYTES_AT_START
     limits = (gpu_count() or thread_count(), slices // 2, work / _WORTH_A_WORKER, 0.7 * total_memory() / memory)
     return max(1, int(min(limits)))
 
 
+def _bytes_per_slice(job: Job) -> int:
+    return 10 * job.reader.readings_per_slice + 4 * job.size**2
+
+
+def _batch_length(job: Job) -> int:
+    """Reading several rows at once pays only for FBP, where reading takes as long as solving."""
+    return max(1, min(_LONGEST_BATCH, _BATCH_BYTES // _bytes_per_slice(job))) if job.method.name == "fbp" else 1
+
+
 def batches(job: Job, slices: Sequence[int], workers: int) -> list[range]:
-    """Runs of consecutive slices. Reading several rows at once pays only where reading takes as long as solving."""
-    per_slice = 4 * max(job.reader.readings_per_slice * 3, job.size**2)
-    length = 1 if job.method.searches else min(8, _BATCH_BYTES // per_slice, -(-len(slices) // workers))
+    """Runs of consecutive slices, to be read together."""
+    length = min(_batch_length(job), -(-len(slices) // workers))
     runs: list[range] = []
     for index in slices:
         if runs and runs[-1].stop == index and len(runs[-1]) < length:
@@ -135,4 +145,4 @@ def _exit_with(parent: psutil.Process) -> None:
 
 
 def _run_batch(batch: range, threads: int, gpu: int | None) -> list[FinishedSlice]:
-    return _job.run(batch, threads, gpu)
+    return list(_job.run(batch, threads, gpu))

@@ -35,10 +35,15 @@ def test_within_half_a_pixel_from_25_views(seed, angles, radius):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize(("radius", "noise"), [(80, 0.02), (130, 0.02), (55, 1.0)])
-def test_it_is_right_or_says_that_it_is_unsure(seed, radius, noise):
-    _, distance, is_sure = found(seed, half_turn(25), radius, 76.2 + seed, noise)
+def test_in_heavy_noise_it_is_right_or_says_that_it_is_unsure(seed):
+    _, distance, is_sure = found(seed, half_turn(25), 55, 76.2 + seed, noise=1.0)
     assert distance < 0.5 or not is_sure
+
+
+def test_trial_reconstructions_serve_where_nothing_else_does():
+    scan, distance, _ = found(1, half_turn(25), 100, 84.2)
+    assert distance < 0.5
+    assert "trial" in scan.notes["center"]
 
 
 def test_an_axis_near_the_edge_widens_the_field():

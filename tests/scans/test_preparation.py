@@ -65,12 +65,12 @@ def test_defects_are_masked_and_counted_and_nothing_else_is(tmp_path):
     projections[:, 4, 70] = flats[:, 4, 70] = FLAT  # stuck
     projections[7, 4:6, 50:52] = projections[20, 4, 5] = 60000
     projections[11, 4, 44], projections[12, 4, 45], flats[2, 4, 60] = np.nan, 50, 60000
-    block = reader_of(scan_of(tmp_path, projections, flats, darks)).read(range(4, 5))
+    found = reader_of(scan_of(tmp_path, projections, flats, darks)).read_one(4)
     expected = np.zeros((30, 96), bool)
     expected[:, [30, 70]] = expected[7, 50:52] = expected[20, 5] = expected[11, 44] = expected[12, 45] = True
-    np.testing.assert_array_equal(block.weights[0] == 0, expected)
-    assert block.masked[0] == {"dead pixels": 60, "zingers": 3, "not finite": 1, "no signal": 1}
-    assert np.abs(block.values[0] - INTEGRALS[:, 4])[~expected].max() < 0.07
+    np.testing.assert_array_equal(found.weights == 0, expected)
+    assert found.masked == {"dead pixels": 60, "zingers": 3, "not finite": 1, "no signal": 1}
+    assert np.abs(found.values - INTEGRALS[:, 4])[~expected].max() < 0.07
 
 
 def test_zingers_in_a_lone_sinogram_are_masked_and_a_crack_is_not():
@@ -85,9 +85,9 @@ def test_zingers_in_a_lone_sinogram_are_masked_and_a_crack_is_not():
 
 def test_weights_are_inverse_variances_on_one_scale_for_all_slices(tmp_path):
     integrals = 2 * INTEGRALS * np.linspace(0.3, 1, 10)[:, None]
-    block = reader_of(scan_of(tmp_path, *counts(integrals))).read(range(10))
-    scaled = (block.values - integrals.swapaxes(0, 1)) * np.sqrt(block.weights)
-    is_dark = block.values > 1.5
+    values, weights = np.stack(list(map(scan_of(tmp_path, *counts(integrals)).sinogram, range(10))), 1)
+    scaled = (values - integrals.swapaxes(0, 1)) * np.sqrt(weights)
+    is_dark = values > 1.5
     assert scaled[is_dark].std() == pytest.approx(scaled[~is_dark].std(), rel=0.15)
     assert scaled[0].std() == pytest.approx(scaled[-1].std(), rel=0.15)
 
@@ -96,9 +96,8 @@ def test_a_slice_does_not_depend_on_those_read_with_it(tmp_path):
     projections, flats, darks = counts(INTEGRALS)
     projections[np.random.default_rng(0).random(projections.shape) < 0.005] = 60000
     scan = scan_of(tmp_path, projections, flats, darks)
-    block = reader_of(scan).read(range(10))
-    for index in (0, 5, 9):
-        np.testing.assert_array_equal(scan.sinogram(index), (block.values[index], block.weights[index]))
+    for index, one in enumerate(reader_of(scan).read(range(10))):
+        np.testing.assert_array_equal(scan.sinogram(index), (one.values, one.weights))
 
 
 def test_binning_averages_and_keeps_the_centre_in_detector_columns(tmp_path):

@@ -12,7 +12,17 @@ import astra_dict as ad
 from astra_dict.scans.volumes import read_record
 from astra_dict.volume.method import Method
 
-from ..synthetic_scans import discs, error, half_turn, image, line_integrals, load_volume, sinogram, small_prior
+from ..synthetic_scans import (
+    discs,
+    error,
+    half_turn,
+    image,
+    line_integrals,
+    load_volume,
+    sinogram,
+    small_prior,
+    write_folder,
+)
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".h5", ".zarr"])
@@ -31,6 +41,13 @@ def test_each_format_holds_the_slices_and_their_record(tmp_path, scan, fbp_volum
     np.testing.assert_array_equal(np.array(training)[:, 10:38, 10:38], volume[2:4, 10:38, 10:38])
     with pytest.raises(ValueError, match="not a scan"):
         ad.open_scan(output, angles="0:180")
+
+
+def test_a_volume_beside_the_projections_is_not_taken_for_a_flat(tmp_path, no_preview):
+    write_folder(tmp_path, line_integrals())
+    for name in ("ref.tif", "again.tif"):
+        ad.reconstruct_volume(ad.open_scan(tmp_path, angles="0:175.5"), tmp_path / name, method="fbp")
+    np.testing.assert_array_equal(load_volume(tmp_path / "ref.tif"), load_volume(tmp_path / "again.tif"))
 
 
 def test_other_programs_see_the_pixel_size(tmp_path, scan, no_preview):

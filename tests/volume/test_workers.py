@@ -85,8 +85,8 @@ def test_each_worker_keeps_a_gpu_of_its_own(tmp_path, scan, monkeypatch):
             self.job = initargs[0]
 
         def submit(self, _, batch, threads, gpu):
-            used.add((self, self.job.problem(None, None, gpu)[1].gpu_index))
-            return super().submit(self.job.run, batch, threads, gpu)
+            used.add((self, self.job.problem(self.job.reader.read_one(0), gpu)[1].gpu_index))
+            return super().submit(list, self.job.run(batch, threads, gpu))
 
         def shutdown(self, kill_workers):
             super().shutdown()

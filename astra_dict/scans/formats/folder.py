@@ -2,12 +2,14 @@
 
 import glob
 import re
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from ..source import Locations, Source
+from ..volumes import read_record
 from .tiff import SUFFIXES, open_tiff_series, tiff_pixel_size
 
 _ROLE_WORDS = {
@@ -52,6 +54,9 @@ def read_folder(folder: Path, where: Locations) -> Source:
                 raise FileNotFoundError(f"No file in {folder} matches --projections {pattern!a}.")
     claimed = {path for paths in given.values() for path in paths}
     everything = visible_files([*folder.glob("*"), *folder.glob("[!.]*/*")], SUFFIXES)
+    sizes = Counter(_series_name(path, folder) for path in everything)
+    # Our own volumes may have been written beside the scan, under names like "ref.tif".
+    everything = [path for path in everything if sizes[_series_name(path, folder)] > 4 or read_record(path) is None]
     files = _by_role([path for path in everything if path not in claimed], everything, folder)
     ignored: list[Path] = []
     if "projections" not in given:
