@@ -115,6 +115,7 @@ class BoundaryDifference(LinearOperator):
         (rows, columns), (height, width), (top, left) = grid.image_shape, grid.patch_shape, grid.shift
         self._above, self._below = slice(height - top - 1, rows - 1, height), slice(height - top, rows, height)
         self._left, self._right = slice(width - left - 1, columns - 1, width), slice(width - left, columns, width)
+        self.norm_squared_bound = sum(2 if side > 1 else 4 for side in grid.patch_shape)
         self._split = (grid.counts[0] - 1) * columns
         super().__init__(np.float32, (self._split + rows * (grid.counts[1] - 1), rows * columns))
 

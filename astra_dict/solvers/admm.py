@@ -1,0 +1,124 @@
+"""A fast solver for the paper's problem: linearised ADMM on the splits ``x = W a`` and ``a = beta``.
+
+Non-negative atoms and ``A^T A`` both favour the mean, which makes gradient steps crawl. Here the dictionary is
+inverted exactly, block by block, and the scan by a filter on its dual step, so neither's conditioning matters.
+"""
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from .block_objective import BlockObjective
+from .data_fit import RELAXATION, DataFit, typical_value
+
+_SWEEPS = 5
+# The image step is shared out between the data term and the jumps.
+_DATA_SHARE = 0.6
+# The share of the image's contrast by which the multipliers move it in one sweep.
+_IMAGE_BALANCE = 0.15
+# Convergence is proved for fixed steps, so they adapt only this long.
+_ADAPTIVE_STEPS = 128
+
+
+class Admm:
+    """A step is five sweeps, each one projection, one back projection and two products with the dictionary."""
+
+    max_iterations = 2000
+
+    def __init__(self, objective: BlockObjective, tolerance: float) -> None:
+        synthesis = objective.synthesis
+        self._tolerance, self._fit = tolerance, DataFit(objective.problem)
+        atoms = synthesis.atoms.astype(np.float64)
+        energies, self._axes = np.linalg.eigh(atoms @ atoms.T)
+        self._energies, self._atom_energy = np.maximum(energies, 0), float(np.square(atoms).sum(axis=0).max())
+        self.coefficients = np.zeros(synthesis.coefficient_shape, np.float32)
+        self.image = np.zeros(synthesis.grid.image_shape, np.float32)
+        # x as blocks; a less the scaled multiplier of a = beta; and the multiplier of the jumps.
+        self._blocks = np.full((synthesis.grid.n_blocks, len(atoms)), typical_value(objective.problem), np.float32)
+        self._anchor = self.coefficients.copy()
+        self._tension = np.zeros(objective.boundary.shape[0], np.float32)
+        self._image_step = 3 / self._fit.stiffness
+        self._code_step = self._image_step / self._atom_energy
+        self.restart(objective)
+
+    def restart(self, objective: BlockObjective) -> None:
+        """Carry on from the present state with other penalties on the same grid."""
+        self._objective, self._rule, self._steps = objective, objective.stopping_rule(self._tolerance), 0
+        self._apply_steps()
+
+    @property
+    def converged(self) -> bool:
+        return self._rule.converged
+
+    def step(self) -> float:
+        """Take one step, and return the objective at beta, which is always feasible."""
+        objective, previous = self._objective, self.coefficients
+        for _ in range(_SWEEPS):
+            unconstrained, excess, pull = self._sweep()
+        self.coefficients, blocks = self._polish(unconstrained - excess)
+        self.image = objective.synthesis.grid.join(blocks)
+        self._steps += 1
+        if self._steps <= _ADAPTIVE_STEPS:
+            if self._steps & (self._steps - 1) == 0:
+                self._balance_image_step(pull)
+            self._balance_code_step(self.coefficients - previous, blocks - self._blocks, excess)
+            self._apply_steps()
+        projection = objective.problem.projector.forward(self.image)
+        return self._rule.record(objective.value(self.coefficients, self.image, projection))
+
+    def _sweep(self) -> tuple[Array, Array, Array]:
+        """Update every variable once. Return beta before its proximal map, what that takes off, and the pull on x."""
+        objective, grid, atoms = self._objective, self._objective.synthesis.grid, self._objective.synthesis.atoms
+        pull = self._fit.pull() + objective.boundary.backward(self._tension)
+        descent = -self._image_step * grid.cut(pull)
+        # The nearest pair with x = D a to (blocks + descent, anchor) is (blocks + move, anchor + push).
+        force = (self._blocks + descent - self._anchor @ atoms.T) @ self._inverse
+        move, push = descent - self._image_step / self._code_step * force, force @ atoms
+
+        ahead = grid.join(self._blocks + 2 * move)
+        self._blocks += RELAXATION * move
+        self._fit.update(ahead)
+        imbalance = objective.boundary_weight * objective.boundary.forward(ahead) - self._tension
+        self._tension += self._tension_gain * imbalance
+
+        unconstrained = self._anchor + push
+        unconstrained += push
+        excess = objective.excess(unconstrained, self._code_step)
+        push -= excess
+        push *= RELAXATION
+        self._anchor += push
+        return unconstrained, excess, pull
+
+    def _polish(self, coefficients: Array) -> tuple[Array, Array]:
+        """Beta and its blocks, each scaled to match x. Clipping errs most in brightness, which the data notice most."""
+        blocks = coefficients @ self._objective.synthesis.atoms.T
+        if self._objective.penalties.radius is not None:  # scaling could leave the ball
+            return coefficients, blocks
+        energy, match = (np.einsum("ij,ij->i", blocks, other)[:, None] for other in (blocks, self._blocks))
+        gain = np.clip(np.divide(match, energy, out=np.ones_like(match), where=energy > 0), 0, 2)
+        return gain * coefficients, gain * blocks
+
+    def _balance_image_step(self, pull: Array) -> None:
+        contrast, force = float(np.std(self.image, dtype=np.float64)), float(np.std(pull, dtype=np.float64))
+        if contrast > 0 and force > 0:
+            stiffness = self._fit.stiffness
+            self._image_step = min(max(_IMAGE_BALANCE * contrast / force, 0.1 / stiffness), 100 / stiffness)
+
+    def _balance_code_step(self, change: Array, mismatch: Array, excess: Array) -> None:
+        """A longer step lowers the objective faster but leaves W beta further from x. Keep gain and cost alike."""
+        gain, cost = _energy(change) / self._code_step, self._fit.stiffness * _energy(mismatch)
+        factor = min(max((0.7 * gain / cost) ** 0.2, 0.5), 2.0) if cost > 0 else 1.0
+        natural = self._image_step / self._atom_energy
+        step = min(max(factor * self._code_step, 1e-2 * natural), 1e3 * natural)
+        self._anchor += (1 - step / self._code_step) * excess  # keeps the multiplier as it was
+        self._code_step = step
+
+    def _apply_steps(self) -> None:
+        objective, step = self._objective, self._image_step
+        self._inverse = (self._axes / (self._energies + step / self._code_step) @ self._axes.T).astype(np.float32)
+        self._fit.set_step(step / _DATA_SHARE)
+        metric = objective.boundary.norm_squared_bound * step / (1 - _DATA_SHARE)
+        self._tension_gain = RELAXATION / (1 + metric * objective.boundary_weight)
+
+
+def _energy(values: Array) -> float:
+    return float(np.einsum("ij,ij->i", values, values).sum(dtype=np.float64))

@@ -1,0 +1,88 @@
+"""The paper's reconstruction problem on one block grid.
+
+``1/(2m) sum(w (A W a - b)^2) + mu/q sum(a) + delta^2/(2 l) |L W a|^2`` over ``a >= 0``, or the same without the middle
+term over ``|a|_1 <= gamma``. Solvers work on m times this, so that the data term is the same as everywhere else.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..operators.blocks import BlockDictionary, BoundaryDifference
+from ..priors.dictionary import Dictionary
+from ..runtime.arrays import Array
+from .data_fit import data_term
+from .problem import Problem
+from .stopping import StoppingRule
+
+# Rows and columns by which a grid is moved, or None for the paper's own grid.
+Shift = tuple[int, int] | None
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The paper's mu/q and delta. A radius, its gamma, asks for signed coefficients in an l1 ball."""
+
+    sparsity: float
+    smoothness: float
+    radius: float | None = None
+
+
+class BlockObjective:
+    """The terms of the objective. With a `shift`, each block's coefficients count by its share of the image.
+
+    That keeps the slivers at the edge of a shifted grid from being penalised as whole blocks, which would darken them.
+    """
+
+    def __init__(self, problem: Problem, prior: Dictionary, penalties: Penalties, shift: Shift = None) -> None:
+        shape, rays = problem.projector.image_shape, problem.sinogram.size
+        self.problem, self.penalties = problem, penalties
+        atoms = np.asarray(prior.atoms, np.float32)
+        self.synthesis = BlockDictionary(atoms, shape, prior.patch_shape, shift=shift or 0)
+        self.boundary = BoundaryDifference(shape, prior.patch_shape, shift=shift or 0)
+        self.sparsity_weight = rays * penalties.sparsity
+        self.boundary_weight = rays * penalties.smoothness**2 / max(self.boundary.shape[0], 1)
+        grid = self.synthesis.grid
+        self._costs = np.ones((grid.n_blocks, 1), np.float32) if shift is None else grid.coverage()[:, None]
+
+    def value(self, coefficients: Array, image: Array, projection: Array) -> float:
+        """The paper's objective, given the image and the scan of these coefficients."""
+        jumps = np.square(self.boundary.forward(image)).sum(dtype=np.float64)
+        total = data_term(self.problem, projection) + self.boundary_weight * float(jumps) / 2
+        if self.sparsity_weight:
+            total += self.sparsity_weight * self.l1_norm(coefficients)
+        return total / self.problem.sinogram.size
+
+    def l1_norm(self, coefficients: Array) -> float:
+        return float(np.abs(coefficients).sum(axis=1).astype(np.float64) @ self._costs[:, 0])
+
+    def excess(self, coefficients: Array, step: float) -> Array:
+        """What the proximal map of the coefficients' penalty and constraint takes off them."""
+        if self.penalties.radius is None:
+            return np.minimum(coefficients, np.float32(step * self.sparsity_weight) * self._costs)
+        limit = np.float32(self._ball_threshold(np.abs(coefficients), self.penalties.radius)) * self._costs
+        return np.clip(coefficients, -limit, limit)
+
+    def stopping_rule(self, tolerance: float) -> StoppingRule:
+        sinogram = self.problem.sinogram
+        return StoppingRule(tolerance, data_term(self.problem, np.zeros_like(sinogram)) / sinogram.size)
+
+    def _ball_threshold(self, sizes: Array, radius: float) -> float:
+        """The soft threshold that lands on the ball, by Michelot's method: drop what lies below it, and refit."""
+        if self.l1_norm(sizes) <= radius:
+            return 0.0
+        costs = np.broadcast_to(self._costs, sizes.shape).ravel()
+        ratios, squares = sizes.ravel() / costs, costs * costs
+        while True:
+            threshold = ((ratios * squares).sum(dtype=np.float64) - radius) / squares.sum(dtype=np.float64)
+            above = np.flatnonzero(ratios > threshold)
+            if len(above) in (0, len(ratios)):
+                return float(threshold)
+            ratios, squares = ratios[above], squares[above]
+
+
+def sparsity_bound(problem: Problem, prior: Dictionary) -> float:
+    """The mu/q from which the empty image is optimal: the paper's bound, ``max(W^T A^T w b) / m``."""
+    weighted = problem.sinogram if problem.weights is None else problem.weights * problem.sinogram
+    synthesis = BlockDictionary(prior, problem.projector.image_shape)
+    return max(float(synthesis.backward(problem.projector.backward(weighted)).max()), 0.0) / weighted.size
