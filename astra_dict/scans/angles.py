@@ -7,6 +7,7 @@ import numpy as np
 from ..runtime.arrays import Array
 
 TURN = 2 * np.pi
+_GOLDEN_STEPS = np.pi * np.outer([1, 2], [0.381966, 0.618034])  # such scans run to many turns
 UNITS = ("degrees", "radians")
 
 
@@ -41,13 +42,10 @@ def to_radians(angles: AngleList, unit: str | None) -> tuple[Array, str]:
         raise AnglesError(f"All angles in {angles.origin} are {values[0]:g}. Give the true ones with --angles.")
     how = "as given"
     if unit is None:
-        # Golden-angle scans run to many turns, but never by steps of more than a turn.
-        looks_like_radians = span <= 1.05 * TURN
-        looks_like_degrees = span > 8 * TURN and (span >= 100 or np.median(np.abs(np.diff(values))) > TURN)
-        is_even = np.ptp(np.diff(values)) < 0.1 * span / len(values) or np.median(np.abs(np.diff(values))) < 1
-        if (angles.unit == "degrees" and looks_like_radians) or (
-            angles.unit == "radians" and looks_like_degrees and is_even and span <= 361
-        ):
+        is_golden = np.isclose(np.median(np.abs(np.diff(values))), _GOLDEN_STEPS, atol=1e-3).any()
+        looks_like_radians = span <= 1.05 * TURN or is_golden
+        looks_like_degrees = span > 2.05 * TURN and not is_golden
+        if (angles.unit == "degrees" and looks_like_radians) or (angles.unit == "radians" and looks_like_degrees):
             raise AnglesError(
                 f"The angles in {angles.origin} should be {angles.unit}, yet they span {span:.4g}. "
                 "Say which they are with --angle-unit degrees or --angle-unit radians."

@@ -1,9 +1,9 @@
 """Finding the centre of rotation, also from few views, and how far it can be trusted.
 
-Two facts are tried first. The n-th moment of a projection about the true axis is a trigonometric polynomial of degree n in
-the angle (Helgason and Ludwig), which holds at any angles but needs the whole sample in view. And views that face
-each other are mirror images about the axis, which holds for any sample but needs such views. Where neither
-settles it, trial reconstructions do: a wrong axis smears edges, which costs total variation or misfit.
+The n-th moment of a projection about the true axis is a trigonometric polynomial of degree n in the angle (Helgason
+and Ludwig), which holds at any angles but needs the whole sample in view. Views that face each other are mirror images
+about the axis, which holds for any sample but needs such views. Where neither settles it, trial reconstructions do: a
+wrong axis smears edges, which costs total variation or misfit.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,7 @@ class Center:
 def find_center(sinograms: Array, angles: Array, is_whole: Array, may_reconstruct: bool) -> Center | None:
     """The axis of (slices, views, rays) line integrals, or None if they do not show it.
 
-    ``is_whole`` marks the views that hold the whole sample.
+    ``is_whole`` marks the views that hold the whole sample, and ``may_reconstruct`` allows trials, which take seconds.
     """
     sinograms = np.asarray(sinograms, np.float64)
     found = [_from_facing_views(sinograms, angles)]
@@ -48,7 +48,7 @@ def find_center(sinograms: Array, angles: Array, is_whole: Array, may_reconstruc
         found.append(_from_moments(sinograms[:, is_whole], angles[is_whole]))
     rays = sinograms.shape[2]
     best = _surest(found, rays)
-    if not may_reconstruct or is_whole.all() or (best and best.uncertainty < max(SURE_WITHIN, rays / _TRIAL_RAYS / 2)):
+    if not may_reconstruct or (best and best.uncertainty < max(SURE_WITHIN, rays / _TRIAL_RAYS / 2)):
         return best
     trial = _from_trials(sinograms, angles, best)
     is_confirmed = best and trial and best.uncertainty + abs(best.position - trial.position) < trial.uncertainty

@@ -11,6 +11,7 @@ from scipy import ndimage
 from ..runtime.arrays import Array
 from . import defects
 from .frames import Frames
+from .values import detector_ends
 
 _DARKEST = 1e-6  # transmission that stands in for none at all
 
@@ -81,6 +82,7 @@ class Recipe:
 
     kind: str
     air: float
+    drift: float = 0.0  # the size of the beam's changes from view to view, if they are to be corrected
     binning: Binning = _UNBINNED
     zingers: bool = True
     stripes: bool = False
@@ -125,16 +127,28 @@ class Recipe:
         exposure = self._bin(gain)
         signal = self._bin(gain * readings.signal) / np.maximum(exposure, np.float32(1e-30))
         usable = exposure > 0
+        if self.kind == "counts":
+            signal = self._with_chance_zeros(signal, exposure * self.binning.pixels)
         if not self._is_linear:
             masked["no signal"] = int((usable & (signal <= 0)).sum()) * self.binning.pixels
             usable &= signal > 0
         values = self.attenuation(signal)
         defects.fill_masked(values, ~usable)
+        if self.drift:
+            ends = detector_ends(values)
+            if np.percentile(np.abs(ends), 80) < 2 * self.drift:  # in other rows the sample may reach the ends
+                values -= ends.mean(0)[:, None]
         if self.stripes and np.ptp(values):
             values = _remove_stripes(values)
         # The variance of a logarithm of counts is 1 / counts. Smoothing keeps a ray's own noise out of its weight.
         photons = exposure if self._is_linear else exposure * _transmission(values)
         return Sinogram(values, usable * photons / np.float32(self.usual_weight), masked)
+
+    def _with_chance_zeros(self, signal: Array, counts_per_unit: Array) -> Array:
+        """Where only a few photons arrive, none is a true reading, and masking it would bias. It counts as a half."""
+        around = ndimage.uniform_filter1d(signal, 7) * counts_per_unit
+        is_chance = (signal <= 0) & (around > 0.25) & (around < 8) & (self.air * counts_per_unit > 3)
+        return np.where(is_chance, 0.5 / np.maximum(counts_per_unit, 1), signal)
 
     def _bin(self, block: Array) -> Array:
         views, rows, columns = block.shape

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime.arrays import Array
 from .angle_files import angle_array, read_angle_file
-from .angles import AngleList, AnglesError, describe_angles, to_radians
+from .angles import TURN, AngleList, AnglesError, describe_angles, to_radians
 from .formats import hdf5, mrc, tiff
 from .formats.folder import matching_files, read_folder
 from .formats.hdf5_scans import read_hdf5
@@ -172,7 +172,7 @@ def settle_angles(source: Source, given: Angles, unit: str | None) -> Array:
         )
     radians, how = to_radians(angles, unit)
     source.notes["angles"] = f"{describe_angles(radians)} (from {angles.origin}, {how})"
-    return radians
+    return radians if np.ptp(radians) <= 1.01 * TURN else radians % TURN
 
 
 def _range(text: str, source: Source) -> AngleList:

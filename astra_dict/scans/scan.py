@@ -194,10 +194,10 @@ def open_scan(
     if air is not None:
         air = finite_number(air, "air") if kind == "line-integrals" else positive_number(air, "air")
     has_neighbour_rows = source.projections.shape[1] >= 8
-    recipe = Recipe(kind, survey.air(kind, air), bins, bool(zingers), bool(stripes), has_neighbour_rows)
+    recipe = Recipe(kind, *survey.air(kind, air), bins, bool(zingers), bool(stripes), has_neighbour_rows)
     overview = survey.look(recipe)
     if axis is None:
-        axis = overview.center(all_angles[survey.views], bins, source)
+        axis = overview.center(all_angles, bins, source)
     size, margin = overview.extent(all_angles[kept_views], axis, margin, source.notes)
     if stripes:
         source.notes["stripes"] = "removed with algotom"

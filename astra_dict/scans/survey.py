@@ -12,7 +12,7 @@ from .defects import HALO
 from .frames import spread
 from .prepare import Binning, Readings, Recipe, Sinogram, read_rows
 from .source import Notes, Source, counted
-from .values import edge_heights, find_air, guess_kind, ray_noise
+from .values import beam_drift, edge_heights, find_air, guess_kind, ray_noise
 
 _BANDS = 5
 _BAND_ROWS = 8
@@ -28,9 +28,9 @@ class Survey:
         self._source, self._binning = source, binning
         self._has_flats = use_references and source.flats is not None
         # Both ends are kept: on half a turn they are the views that face each other.
-        self.views = views[np.unique(np.linspace(0, len(views) - 1, min(len(views), _MOST_VIEWS)).round().astype(int))]
+        self._views = views[np.unique(np.linspace(0, len(views) - 1, min(len(views), _MOST_VIEWS)).round().astype(int))]
         slices = len(rows) // binning.rows
-        affordable = _MOST_READINGS // (len(self.views) * source.projections.shape[2] * _BANDS)
+        affordable = _MOST_READINGS // (len(self._views) * source.projections.shape[2] * _BANDS)
         height = max(1, min(_BAND_ROWS, affordable, len(rows) // _BANDS) // binning.rows)
         self.first_slices = spread(slices // height, _BANDS) * height
         self._bands = [rows[first * binning.rows : (first + height) * binning.rows] for first in self.first_slices]
@@ -38,7 +38,7 @@ class Survey:
             np.concatenate([with_halo(band, HALO, source.projections.shape[1]) for band in self._bands])
         )
         references = (source.flats, source.darks) if use_references else (None, None)
-        self._readings = read_rows(source.projections, *references, self.views, self._rows)
+        self._readings = read_rows(source.projections, *references, self._views, self._rows)
         self._inner = self._take(np.concatenate([np.array(band) for band in self._bands]))
         if self._inner.dead.mean() > 0.9:
             raise ValueError(
@@ -68,31 +68,33 @@ class Survey:
         source.notes["values"] = f"{given}, as given" + ("; flats and darks are not used" if is_unused else "")
         return given
 
-    def air(self, kind: str, given: float | None) -> float:
-        """The value of a ray that misses the sample."""
+    def air(self, kind: str, given: float | None) -> tuple[float, float]:
+        """The value of a ray that misses the sample, and how far its logarithm drifts from view to view."""
         notes, is_linear = self._source.notes, kind == "line-integrals"
         if given is not None:
             notes["air"] = f"{given:.5g}, as given"
-            return given
-        signal = self._inner.signal
-        brightest = float(np.percentile(signal, 99.5))
-        is_scaled = self._has_flats or kind == "transmission"
-        expected = 0.0 if is_linear else 1.0 if is_scaled else brightest
-        attenuation = Recipe(kind, expected).attenuation(signal)
+            return given, 0.0
+        signal = self._inner.signal[self._inner.signal.any((1, 2))]
+        is_known = is_linear or self._has_flats or kind == "transmission"
+        air = 0.0 if is_linear else 1.0 if is_known else float(f"{np.percentile(signal, 99.5):.5g}")
+        attenuation = Recipe(kind, air).attenuation(signal)
         level = find_air(attenuation)
-        if level is not None and (abs(level) > 0.01 * np.percentile(attenuation, 99) or not (is_linear or is_scaled)):
-            air = float(f"{level if is_linear else expected * np.exp(-level):.4g}")
-            notes["air"] = f"{air:g} (measured at the detector's ends; override with --air)"
-            return air
-        if level is None and is_linear and self._source.is_tilt_series:
-            expected = float(f"{np.percentile(signal, 0.5):.5g}")
-        elif level is not None or is_linear or is_scaled:
-            notes["air"] = f"{expected:g}"
-            return expected
-        notes.doubt(
-            "air", f"none is in view, so {expected:.5g} is assumed and grey values are relative; set it with --air"
-        )
-        return expected
+        if level is None:
+            notes["air"] = f"{air:g}"
+            if is_linear and self._source.is_tilt_series:
+                air, is_known = float(f"{np.percentile(signal, 0.5):.5g}"), False
+            if not is_known:
+                notes.doubt("air", f"none is in view, so {air:g} is assumed and grey values are relative; set --air")
+            return air, 0.0
+        drift = 0.0 if is_linear else round(beam_drift(attenuation - level), 3)
+        # Line integrals have been prepared by someone, so only a gross offset is taken to be unintended.
+        if drift or not is_known or abs(level) > (0.05 if is_linear else 0.01) * np.percentile(attenuation, 99):
+            air = float(f"{level if is_linear else air * np.exp(-level):.4g}")
+            each_view = f", and for each view as the beam changes by {drift:.1%}" if drift else ""
+            notes["air"] = f"{air:g} (measured at the detector's ends{each_view}; override with --air)"
+        else:
+            notes["air"] = f"{air:g}"
+        return air, drift
 
     def _sinograms(self, recipe: Recipe, band: range) -> list[Sinogram]:
         rows = with_halo(band, recipe.halo, self._source.projections.shape[1])
@@ -106,13 +108,19 @@ class Survey:
         masked = sum((one.masked for band in bands for one in band), Counter[str]())
         share = describe_masked(masked, weights.size * self._binning.pixels)
         self._source.notes["masked"] = f"{share}, in {counted(len(weights) * self._binning.rows, 'row')} looked at"
-        if (blank := int((~weights.any((0, 2))).sum())) > 0:
+        is_lit = weights.any((0, 2))
+        if blank := int((~is_lit).sum()):
             self._source.notes.doubt("blank views", f"{blank} hold no usable reading and are left out of the fit")
-        averages = np.array([np.mean([one.values for one in band], 0) for band in bands])
+        averages = np.array([np.mean([one.values[is_lit] for one in band], 0) for band in bands])
         signal = np.maximum(averages.var((1, 2)) - np.array([ray_noise(average) for average in averages]) ** 2, 0)
         filled = signal >= 0.02 * signal.max()
         middles = self.first_slices + len(bands[0]) // 2
-        return Overview(averages[filled], middles[filled].tolist(), float(weights[weights > 0].mean(dtype=np.float64)))
+        return Overview(
+            averages[filled],
+            self._views[is_lit],
+            middles[filled].tolist(),
+            float(weights[weights > 0].mean(dtype=np.float64)),
+        )
 
 
 @dataclass(frozen=True)
@@ -120,6 +128,7 @@ class Overview:
     """The bands that cross the sample, each averaged into one sinogram."""
 
     sinograms: Array
+    views: Array
     slices: list[int]
     usual_weight: float
 
@@ -127,12 +136,15 @@ class Overview:
     def _edge_heights(self) -> Array:
         return edge_heights(self.sinograms.swapaxes(0, 1))
 
-    def center(self, angles: Array, binning: Binning, source: Source) -> float:
+    def center(self, all_angles: Array, binning: Binning, source: Source) -> float:
         """The axis as a ray of the binned sinograms. It is reported as a column of the detector."""
         highest = self._edge_heights.max(0)
+        is_wide = bool(np.percentile(highest, 95) > _TRUNCATED)
         # Once the sample is known to leave the detector, even a low edge is likely to be part of it.
-        is_whole = highest <= (_TRUNCATED if highest.max() <= _TRUNCATED else _TRUNCATED / 4)
-        found = find_center(self.sinograms, angles, is_whole, may_reconstruct=not source.is_tilt_series)
+        is_whole = highest <= (_TRUNCATED / 4 if is_wide else _TRUNCATED)
+        found = find_center(
+            self.sinograms, all_angles[self.views], is_whole, may_reconstruct=is_wide and not source.is_tilt_series
+        )
         middle = (source.projections.shape[2] - 1) / 2
         if found is None or (source.is_tilt_series and not found.is_sure):
             source.notes.doubt(

@@ -52,13 +52,32 @@ def _is_framed(profile: Array, could_be_counts: bool) -> bool:
     return bool(could_be_counts and max(lit[:rim].max(), lit[-rim:].max()) > 0.9 * lit.max())
 
 
+def _band(columns: int) -> int:
+    return max(2, columns // 25)
+
+
+def detector_ends(attenuation: Array) -> Array:
+    """The means of the outermost columns on the left and on the right."""
+    band = _band(attenuation.shape[-1])
+    return np.stack([attenuation[..., :band], attenuation[..., -band:]]).mean(-1)
+
+
+def beam_drift(attenuation: Array) -> float:
+    """How far air strays from zero from view to view, or 0 if that is only noise, which the two ends do not share."""
+    left, right = detector_ends(attenuation).mean(2)
+    shared, unshared = (np.subtract(*np.percentile(part / 2, [90, 10])) for part in (left + right, left - right))
+    # One row has to measure it better than it could be ignored.
+    is_real = shared > max(2 * unshared * np.sqrt(attenuation.shape[1]), 0.005)
+    return float(np.percentile(np.abs(left + right) / 2, 95)) if is_real else 0.0
+
+
 def find_air(attenuation: Array) -> float | None:
     """The level at the detector's ends if it is air: level, alike at both ends from every side, and lowest."""
     columns = attenuation.shape[2]
-    band = max(2, columns // 25)
+    band = _band(columns)
     if columns < 8 * band:
         return None
-    ends = np.stack([attenuation[..., :band], attenuation[..., -band:]]).mean(-1)
+    ends = detector_ends(attenuation)
     further_in = np.stack([attenuation[..., band : 2 * band], attenuation[..., -2 * band : -band]]).mean(-1)
     level = float(np.median(ends))
     contrast = _contrast(attenuation, level)

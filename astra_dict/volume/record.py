@@ -27,6 +27,7 @@ def settings_of(job: Job, scan: Scan) -> dict[str, Any]:
         "binning": recipe.binning.columns,
         "values": recipe.kind,
         "air": recipe.air,
+        "drift": recipe.drift,
         "zingers": recipe.zingers,
         "stripes": recipe.stripes,
         "size": job.size,

@@ -13,6 +13,7 @@ from functools import cache
 import astra
 import loky
 import psutil
+from tqdm.auto import tqdm
 
 from ..runtime.memory import total_memory
 from ..runtime.threads import thread_count
@@ -132,6 +133,7 @@ def _start_worker(job: Job, parent: int) -> None:
     global _job
     _job = job
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    tqdm.set_lock(threading.RLock())  # its default is a system semaphore, which a killed worker would leak
     threading.Thread(target=_exit_with, args=(psutil.Process(parent),), daemon=True).start()
 
 

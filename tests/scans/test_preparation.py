@@ -53,6 +53,29 @@ def test_line_integrals_beside_old_flats_are_not_normalised_again(tmp_path):
     )
 
 
+def test_a_beam_that_fades_is_followed(tmp_path):
+    scan = scan_of(tmp_path, *counts(INTEGRALS + np.linspace(0, 0.2, 30)[:, None, None]))
+    assert error(scan.sinogram(3)[0], INTEGRALS[:, 3]) < 0.02
+    assert scan.margin == 0
+
+
+def test_zero_counts_at_a_low_dose_are_readings(tmp_path):
+    rng = np.random.default_rng(0)
+    flats = rng.poisson(12, (50, 10, 96))
+    values, weights = scan_of(tmp_path, rng.poisson(12 * np.exp(-INTEGRALS)), flats, 0 * flats).sinogram(3)
+    assert (weights > 0).mean() > 0.995
+    assert np.isfinite(values).all()
+
+
+def test_a_blank_view_is_left_out_with_a_warning(tmp_path):
+    projections, flats, darks = counts(INTEGRALS)
+    projections[4] = 0
+    with pytest.warns(UserWarning, match="blank views"):
+        scan = scan_of(tmp_path, projections, flats, darks)
+    assert np.flatnonzero(~scan.sinogram(0)[1].any(1)).tolist() == [4]
+    assert scan.center == pytest.approx(47.5, abs=0.05)
+
+
 def test_swapped_flats_and_darks_are_refused(tmp_path):
     projections, flats, darks = counts(INTEGRALS)
     with pytest.raises(ValueError, match="swapped"):

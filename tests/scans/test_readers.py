@@ -117,6 +117,7 @@ def test_frames_that_were_never_written_are_not_read_as_zeros(tmp_path):
     [
         ("proj_{}.tif", "flat_{}.tif", "dark_{}.tif"),
         ("white_oak_{:04}.TIFF", "white_oak_OB{}.TIFF", "white_oak_DarkField{}.TIFF"),
+        ("bone_in_air_{}_50ms.tif", "flat_{}_50ms.tif", "dark_{}_50ms.tif"),
         ("tomo/img{}.tif", "flats/img{}.tif", "darks/img{}.tif"),
     ],
 )
@@ -134,6 +135,19 @@ def test_folders_with_other_names_need_patterns(tmp_path):
     with pytest.raises(ValueError, match=r"several series.*a\*\.tif \(20\)"):
         open_scan(tmp_path, angles=RANGE)
     assert_read(open_scan(tmp_path, angles=RANGE, flats="b*", darks="c*.tif"))
+
+
+def test_two_scans_in_one_folder_are_not_joined(tmp_path):
+    for scan in (1, 2):
+        write_folder(tmp_path, INTEGRALS, (f"scan{scan}_{{}}.tif", "flat_{}.tif", "dark_{}.tif"))
+    with pytest.raises(ValueError, match="several scans"):
+        open_scan(tmp_path, angles=RANGE)
+    assert_read(open_scan(tmp_path, angles=RANGE, projections="scan2_*"))
+
+
+def test_angles_of_many_turns_come_back_within_one():
+    scan = open_scan(INTEGRALS, angles=DEGREES + 360 * np.arange(20), angle_unit="degrees")
+    assert_read(scan)
 
 
 def test_a_missing_projection_is_noticed(tmp_path):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...runtime.arrays import Array
 from ..source import Locations, Source
 from ..volumes import read_record
 from .tiff import SUFFIXES, open_tiff_series, tiff_pixel_size
@@ -91,10 +92,17 @@ def _by_role(paths: list[Path], everything: list[Path], folder: Path) -> dict[st
     # Words in every name are the sample's: "white_oak_0001" is no flat.
     shared = set.intersection(*(_words(path, folder) for path in everything)) if everything else set()
     files: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
+    sizes = Counter(_series_name(path, folder) for path in everything)
     for path in paths:
         words = _words(path, folder) - shared
-        roles = (role for role, usual in _ROLE_WORDS.items() if any(map(usual.fullmatch, words)))
-        files[next(roles, "projections")].append(path)
+        role = next((role for role, usual in _ROLE_WORDS.items() if any(map(usual.fullmatch, words))), "projections")
+        files[role].append(path)
+    # Nor is "bone_in_air_0001", if most files are named like that and no others could be the projections.
+    if len(files["projections"]) <= 2 and len(paths) == len(everything) and len(sizes) > 1:
+        ((longest, count),) = sizes.most_common(1)
+        for role in ("flats", "darks") if count > 0.6 * len(paths) else ():
+            files["projections"] += [path for path in files[role] if _series_name(path, folder) == longest]
+            files[role] = [path for path in files[role] if _series_name(path, folder) != longest]
     return files
 
 
@@ -119,8 +127,8 @@ def _main_series(paths: list[Path], folder: Path) -> tuple[list[Path], list[Path
             f"{folder} holds several series of images: {listed}. "
             "Say which is which with --projections, --flats and --darks PATTERN."
         )
-    numbers = np.array([_numbers(path) for path in main])
-    if len(main) > 2 and len(np.unique(numbers[:, -1])) <= len(main) / 2:
+    varying = _varying_numbers(main)
+    if varying and _counter(varying) is None and len(np.unique(varying[0])) <= len(main) / 8:
         raise ValueError(
             f"The numbering starts again within {_names(main, folder)}, so {folder} may hold several scans. "
             "Pick the files of one with --projections PATTERN."
@@ -129,18 +137,32 @@ def _main_series(paths: list[Path], folder: Path) -> tuple[list[Path], list[Path
 
 
 def _numbers(path: Path) -> list[float]:
-    """The numbers in a file's name that differ within a series come last."""
-    return [float(number) for number in _NUMBER.findall(f"{path.parent.name}/{path.stem}")] or [0.0]
+    return [float(number) for number in _NUMBER.findall(f"{path.parent.name}/{path.stem}")]
+
+
+def _varying_numbers(paths: list[Path]) -> list[Array]:
+    """For each place in the names where the number changes, its value in every file."""
+    numbers = [_numbers(path) for path in paths]
+    if len({len(row) for row in numbers}) > 1:
+        return []
+    return [column for column in np.array(numbers).T if np.ptp(column)]
+
+
+def _counter(varying: list[Array]) -> Array | None:
+    return next((column for column in varying if (np.diff(column) > 0).all()), None)
 
 
 def _numbering_gap(projections: list[Path], references: list[Path]) -> str | None:
-    numbers = np.array([_numbers(path)[-1] for path in projections])
-    steps = np.diff(numbers)
+    """The file after which an otherwise even count skips."""
+    counter = _counter(_varying_numbers(projections))
+    if counter is None:
+        return None
+    steps = np.diff(counter) / np.median(np.diff(counter))
     # Some cameras count flats and projections together.
-    taken = {_numbers(path)[-1] for path in references}
-    taken = taken if taken.isdisjoint(numbers) else set()
-    for at in np.flatnonzero(steps > 1.75 * max(np.median(steps), 1e-9)):
-        if np.median(steps) > 0 and not {numbers[at] + 1, numbers[at + 1] - 1} <= taken:
+    taken = {number for path in references for number in _numbers(path)[-1:]}
+    taken = taken if taken.isdisjoint(counter) else set()
+    for at in np.flatnonzero(steps > 1.75) if np.mean(np.abs(steps - 1) < 0.1) > 0.7 else ():
+        if not {counter[at] + 1, counter[at + 1] - 1} <= taken:
             return projections[at].name
     return None
 

@@ -24,7 +24,11 @@ def open_file(path: Path) -> Iterator[h5py.File]:
     with reading(path):
         file = h5py.File(path, "r")
     with file:
-        yield file
+        try:
+            yield file
+        except (KeyError, RuntimeError, TypeError, UnicodeError) as error:  # what h5py raises on a damaged structure
+            with reading(path):
+                raise OSError(str(error)) from error
 
 
 class Hdf5Frames(Frames):
