@@ -14,6 +14,8 @@ _HOMES = {
     "Dictionary": "priors.dictionary",
     "Mixture": "priors.mixture",
     "load_prior": "priors.files",
+    "project_onto_cone": "learning.cone",
+    "approximation_error": "learning.cone",
     "reconstruct": "reconstruction",
     "fbp": "baselines",
     "sart": "baselines",
@@ -29,6 +31,12 @@ _HOMES = {
     "register": "plugin",
     "plugin_config": "plugin",
     "tomopy_algorithm": "hosts",
+    "reconstruct_stack": "hosts",
+    "open_scan": "scans.scan",
+    "Scan": "scans.scan",
+    "read_images": "scans.images",
+    "reconstruct_volume": "volume.stream",
+    "compare": "volume.comparison",
 }
 __all__ = list(_HOMES)
 

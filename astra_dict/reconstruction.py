@@ -1,29 +1,107 @@
 """One slice, one call."""
 
+import inspect
+import os
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .inputs import make_problem
-from .result import Run
+from .priors.dictionary import Dictionary
+from .priors.files import load_prior
+from .priors.mixture import Mixture
+from .result import Callback, Result, Run
+from .runtime.checks import whole_number
+from .runtime.threads import serial_blas
+from .solvers.problem import Problem
+from .tuning.dictionary import prepare_dictionary
+from .tuning.mixture import prepare_mixture
+
+_PREPARE: dict[str, Callable[..., Any]] = {Dictionary.kind: prepare_dictionary, Mixture.kind: prepare_mixture}
 
 
 def reconstruct(
-    sinogram,
-    geometry,
-    prior,
+    sinogram: Any,
+    geometry: Any,
+    prior: Any,
     *,
-    size=None,
-    center=None,
-    weights=None,
-    strength=1.0,
-    iterations=None,
-    callback=None,
-    progress=False,
+    size: Any = None,
+    center: float | None = None,
+    weights: Any = None,
+    strength: float = 1.0,
+    iterations: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
     **parameters: Any,
-):
-    from .runtime.threads import serial_blas
-    from .tuning.dictionary import prepare_dictionary
+) -> Result:
+    """Reconstruct one slice with a learned prior. Every parameter left out is chosen from the data.
 
+    Parameters
+    ----------
+    sinogram : (views, rays) array
+        Line integrals, in any real dtype. Never modified.
+    geometry : (views,) array, Projector or int
+        The angles in radians, for unit pixels and rays. Or a `Projector`, or the id of an ASTRA projector.
+    prior : Mixture, Dictionary, path or (p, s) array
+        From `learn_mixture` or `learn_dictionary`, a prior file, or the atoms of square patches.
+    size : int or (rows, columns), optional
+        Of the image. The default is the number of rays.
+    center : float, optional
+        The ray index of the rotation axis. The default is ``(rays - 1) / 2``.
+    weights : (views, rays) array, optional
+        Each ray's inverse noise variance, up to a factor; see `photon_weights`. 0 masks a ray, which may then be NaN.
+    strength : float
+        The one knob, unit-free: 2 trusts the prior more and is smoother, 0.5 trusts the data more.
+    iterations : int, optional
+        Stop after this many, even if the solver has not converged.
+    callback : callable, optional
+        Called as ``callback(iteration, image)`` after each iteration. Returning True stops the run.
+    progress : bool
+        Show a progress bar.
+    **parameters
+        Values to use rather than choose, such as an earlier ``result.parameters``. For a mixture: ``noise``, ``gain``,
+        ``offset``, ``prior_weight``, ``final_level``, ``tv_weight``, and ``scale`` and ``rotation`` of the training
+        images, each a number or "auto". For a dictionary: ``sparsity`` (the paper's mu/q), ``smoothness`` (delta),
+        ``radius`` (gamma), ``method``, ``shifts`` and ``tolerance``.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    Interrupted
+        On Ctrl-C once the iterations have begun: a `KeyboardInterrupt` whose ``result`` holds the image so far.
+    """
     problem = make_problem(sinogram, geometry, size, center, weights)
+    if iterations is not None:
+        whole_number(iterations, "iterations", 0)
+    return start(problem, as_prior(prior), strength, parameters).finish(iterations, callback, progress)
+
+
+def as_prior(prior: object) -> Dictionary | Mixture:
+    if isinstance(prior, Dictionary | Mixture):
+        return prior
+    if isinstance(prior, str | os.PathLike):
+        return load_prior(prior)
+    if isinstance(prior, np.ndarray | list):
+        return Dictionary(prior)
+    raise ValueError(
+        f"the prior must come from learn_mixture or learn_dictionary, or be its file, but got {type(prior).__name__}"
+    )
+
+
+def check_parameters(prior: Dictionary | Mixture, parameters: dict[str, Any]) -> None:
+    known = [name for name in list(inspect.signature(_PREPARE[prior.kind]).parameters)[2:] if name != "strength"]
+    if unknown := sorted(set(parameters) - set(known)):
+        raise ValueError(
+            f"a {prior.kind} has no parameter {', '.join(map(ascii, unknown))}; its parameters are {', '.join(known)}"
+        )
+
+
+def start(problem: Problem, prior: Dictionary | Mixture, strength: float, parameters: dict[str, Any]) -> Run:
+    """Choose what was left out and set the solver up. Every door comes through here."""
+    check_parameters(prior, parameters)
     with serial_blas():
-        solver, chosen = prepare_dictionary(problem, prior, strength=strength, **parameters)
-    return Run(problem, solver, chosen).finish(iterations, callback, progress)
+        return Run(problem, *_PREPARE[prior.kind](problem, prior, strength=strength, **parameters))

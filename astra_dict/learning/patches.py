@@ -52,20 +52,35 @@ def usable_corners(image: Array, patch_shape: tuple[int, int]) -> Array:
     return ~_any_in_patch(np.isnan(image), patch_shape) & _any_in_patch(image != 0, patch_shape)
 
 
+class PatchSource:
+    """Every usable overlapping patch of some images, numbered from 0 to ``len(source)``."""
+
+    def __init__(self, images: list[Array], patch_shape: tuple[int, int]) -> None:
+        self._shape = patch_shape
+        self._images = [image for image in images if min(np.subtract(image.shape, patch_shape)) >= 0]
+        self._usable = [usable_corners(image, patch_shape) for image in self._images]
+        self._bounds = np.cumsum([0, *(np.count_nonzero(corners) for corners in self._usable)])
+
+    def __len__(self) -> int:
+        return int(self._bounds[-1])
+
+    def patches(self, numbers: Array) -> Array:
+        """Those patches, as rows of a (t, p) array."""
+        owners = np.searchsorted(self._bounds, numbers, side="right") - 1
+        patches = np.empty((len(numbers), self._shape[0] * self._shape[1]), np.float32)
+        for owner in np.unique(owners):
+            mine, usable = np.flatnonzero(owners == owner), self._usable[owner]
+            corners = np.flatnonzero(usable)[numbers[mine] - self._bounds[owner]]
+            windows = sliding_window_view(self._images[owner], self._shape)
+            patches[mine] = windows[np.unravel_index(corners, usable.shape)].reshape(len(mine), -1)
+        return patches
+
+
 def sample_patches(images: list[Array], patch_shape: tuple[int, int], count: int, rng: np.random.Generator) -> Array:
     """Up to `count` distinct overlapping patches in random order, as rows of a (t, p) array."""
-    usable = [usable_corners(image, patch_shape) for image in images]
-    bounds = np.cumsum([0, *(np.count_nonzero(corners) for corners in usable)])
-    if bounds[-1] == 0:
+    source = PatchSource(images, patch_shape)
+    if not source:
         raise ValueError("every training patch is empty or touches NaN; pass images with content, or smaller patches")
-    count, length = min(count, int(bounds[-1])), patch_shape[0] * patch_shape[1]
-    require_memory(8 * count * length, f"holding {count} patches", "lower n_patches")
-    chosen = rng.choice(bounds[-1], count, replace=False)
-    owners = np.searchsorted(bounds, chosen, side="right") - 1
-    patches = np.empty((count, length), np.float32)
-    for number in np.unique(owners):
-        mine = np.flatnonzero(owners == number)
-        corners = np.flatnonzero(usable[number])[chosen[mine] - bounds[number]]
-        windows = sliding_window_view(images[number], patch_shape)
-        patches[mine] = windows[np.unravel_index(corners, usable[number].shape)].reshape(-1, length)
-    return patches
+    count = min(count, len(source))
+    require_memory(8 * count * patch_shape[0] * patch_shape[1], f"holding {count} patches", "lower n_patches")
+    return source.patches(rng.choice(len(source), count, replace=False))

@@ -99,6 +99,11 @@ class Projector(LinearOperator):
         """Whether `backward` is the exact adjoint of `forward`. On CUDA it is an approximation."""
         return self.device == "cpu"
 
+    @property
+    def borrows_id(self) -> bool:
+        """Whether products still run on the caller's id, as for CUDA and for kernels other than ours."""
+        return self._borrowed_id is not None
+
     def forward(self, image: Array) -> Array:
         """The (views, rays) sinogram of a (rows, columns) image."""
         return self._compute().forward(_as_float32(image, self.image_shape, "image"))

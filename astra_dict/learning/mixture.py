@@ -1,0 +1,159 @@
+"""Learning the mixture prior."""
+
+import weakref
+
+import numpy as np
+
+from ..priors.base import frozen
+from ..priors.generic import smooth_covariance
+from ..priors.mixture import Mixture, PatchModel
+from ..runtime.arrays import Array
+from ..runtime.checks import whole_number
+from ..runtime.memory import require_memory
+from ..runtime.progress import progress_bar
+from ..runtime.threads import parallel_map, serial_blas, spans
+from .clustering import fit_groups
+from .patches import PatchSource, training_images
+from .tiles import choose_tiles, posed
+
+SIZES = (1, 2, 3.5)  # of the patches, as multiples of the smallest
+RANKS = (64, 48, 48)
+LEADING = 24  # coordinates that decide a patch's group
+TURNS = (15, 30, 45)  # degrees; with quarter turns and flips, every multiple of 15
+TURNED_SHARE = 0.25
+ASSIGNMENT_NOISE = 0.1  # in standard grey
+_PATCHES_PER_GROUP = 100  # at least, so small training sets get fewer groups
+_CHUNK = 8192
+_MAX_PATCH_SIZE = 16
+
+
+def learn_mixture(
+    images: object,
+    *,
+    patch_size: int = 8,
+    n_groups: int = 100,
+    n_patches: int = 200_000,
+    seed: int = 0,
+    progress: bool = False,
+) -> Mixture:
+    """Learn a mixture of small dictionaries from good images of similar samples.
+
+    Parameters
+    ----------
+    images : 2-D array, 3-D stack, or a list of them
+        In any grey scale. NaN marks pixels to leave out.
+    patch_size : int
+        The side of the smallest patches, from 3 to 16. Patches 2 and 3.5 times as large are modelled too.
+    n_groups : int
+        Dictionaries for each patch size, at most.
+    n_patches : int
+        Training patches for each patch size, at most.
+    seed : int
+        The same seed and images give the same prior.
+    progress : bool
+        Show a progress bar.
+    """
+    info = {
+        "patch_size": whole_number(patch_size, "patch_size", 3),
+        "n_groups": whole_number(n_groups, "n_groups"),
+        "n_patches": whole_number(n_patches, "n_patches"),
+        "seed": whole_number(seed, "seed", 0),
+    }
+    if info["patch_size"] > _MAX_PATCH_SIZE:
+        raise ValueError(f"patch_size is {patch_size} and the limit is {_MAX_PATCH_SIZE}; bin the images instead")
+    side = info["patch_size"]
+    tiles = choose_tiles(training_images(images, (side, side)), side, np.random.default_rng(info["seed"]))
+    grey = np.concatenate([tile[~np.isnan(tile)] for tile in tiles])
+    mean, deviation = float(grey.mean(dtype=np.float64)), float(grey.std(dtype=np.float64))
+    if deviation == 0:
+        raise ValueError("the training images are one flat grey; pass images that show the sample's structure")
+    standard = tuple(frozen(np.asarray((tile - np.float64(mean)) / deviation, np.float32)) for tile in tiles)
+    return Mixture(learn_models(standard, **info, progress=progress), standard, mean, deviation, info)
+
+
+_reposed: "weakref.WeakKeyDictionary[Mixture, tuple[tuple[float, float], Mixture]]" = weakref.WeakKeyDictionary()
+
+
+def reposed(prior: Mixture, scale: float, rotation: float) -> Mixture:
+    """The mixture learned again from its tiles, magnified and turned. The latest pose is kept for the next slice."""
+    if scale == 1 and rotation == 0:
+        return prior
+    pose, mixture = _reposed.get(prior, (None, prior))
+    if pose != (scale, rotation):
+        options = {name: prior.info[name] for name in ("patch_size", "n_groups", "n_patches", "seed")}
+        models = learn_models(prior.tiles, **options, scale=scale, rotation=rotation)
+        mixture = Mixture(models, prior.tiles, prior.grey_mean, prior.grey_deviation, prior.info)
+        _reposed[prior] = (scale, rotation), mixture
+    return mixture
+
+
+def learn_models(
+    tiles: tuple[Array, ...],
+    patch_size: int,
+    n_groups: int,
+    n_patches: int,
+    seed: int,
+    scale: float = 1.0,
+    rotation: float = 0.0,
+    progress: bool = False,
+) -> tuple[PatchModel, ...]:
+    """One model for each patch size that the tiles are large enough for."""
+    rng, models = np.random.default_rng(seed), []
+    with serial_blas(), progress_bar(len(SIZES), "Learning", progress) as bar:
+        poses = [(tile, scale, rotation + np.deg2rad(turn)) for turn in (0, *TURNS) for tile in tiles]
+        images = parallel_map(lambda pose: posed(*pose), poses)
+        for size, rank in zip(SIZES, RANKS, strict=True):
+            side = round(size * patch_size)
+            upright, turned = (PatchSource(part, (side, side)) for part in (images[: len(tiles)], images[len(tiles) :]))
+            if len(upright) < (side**2 if models else 1):
+                break
+            models.append(learn_model(upright, turned, side, rank, n_groups, n_patches, rng))
+            bar.update()
+    if not models:
+        raise ValueError(f"at scale {scale:g} the training images are smaller than a patch; learn from larger images")
+    return tuple(models)
+
+
+def learn_model(
+    upright: PatchSource,
+    turned: PatchSource,
+    side: int,
+    rank: int,
+    n_groups: int,
+    n_patches: int,
+    rng: np.random.Generator,
+) -> PatchModel:
+    pixels = np.arange(side * side).reshape(side, side)
+    symmetries = [np.rot90(flip, turns).ravel() for flip in (pixels, pixels.T) for turns in range(4)]
+    basis = _principal_basis(upright.patches(rng.integers(len(upright), size=4000)), symmetries, rank)
+    draws = []
+    for source, share in ((upright, 1 - TURNED_SHARE), (turned, TURNED_SHARE)):
+        count = min(int(np.ceil(share * n_patches / len(symmetries))), len(source))
+        require_memory(16 * count * len(symmetries) * rank, f"learning from {n_patches} patches", "lower n_patches")
+        for order in symmetries if count else ():
+            numbers = np.sort(rng.choice(len(source), count, replace=False))
+            draws += [(source, numbers[a:b], order) for a, b in spans(count, _CHUNK)]
+    # Reordering the basis stands in for flipping and turning each patch.
+    points = np.concatenate(parallel_map(lambda draw: draw[0].patches(draw[1]) @ basis[draw[2]], draws))
+    points = points[rng.permutation(len(points))]
+    return fit_model(points, basis, n_groups, rng)
+
+
+def fit_model(points: Array, basis: Array, n_groups: int, rng: np.random.Generator) -> PatchModel:
+    """A model of patches given as (t, d) coordinates in `basis`, in random order."""
+    groups = max(1, min(n_groups, len(points) // _PATCHES_PER_GROUP))
+    weights, means, covariances = fit_groups(points, groups, LEADING, ASSIGNMENT_NOISE, rng)
+    variances, atoms = np.linalg.eigh(covariances)
+    return PatchModel(basis, weights, means, atoms[:, :, ::-1], np.maximum(variances[:, ::-1], 0))
+
+
+def _principal_basis(patches: Array, symmetries: list[Array], rank: int) -> Array:
+    """The constant patch, then the strongest directions of the rest, with room for smooth shapes of any kind."""
+    pixels = patches.shape[1]
+    patches = patches - patches.mean(1, keepdims=True)
+    covariance = np.float64(patches.T @ patches) / len(patches)
+    covariance = np.mean([covariance[np.ix_(order, order)] for order in symmetries], axis=0)
+    smooth = smooth_covariance(round(pixels**0.5), 0.0, 1.0, 1.0)
+    covariance += 0.1 * max(np.trace(covariance), 1e-6) / np.trace(smooth) * smooth
+    directions = np.linalg.eigh(covariance)[1][:, ::-1][:, : min(rank, pixels) - 1]
+    return np.column_stack([np.full(pixels, pixels**-0.5), directions]).astype(np.float32)

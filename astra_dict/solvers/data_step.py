@@ -1,0 +1,57 @@
+"""Pulling an image towards the data: ``argmin |A x - b|^2_w + penalty |x - z|^2``.
+
+The solution is ``x = z + A^T y`` with ``(A A^T + penalty / w) y = b - A z``. With few views ``A A^T`` is nearly one
+convolution along each view, so conjugate gradients preconditioned by its inverse need only a step or two, and each
+call starts from the last one's ``y``.
+"""
+
+import numpy as np
+import scipy.fft
+
+from ..runtime.arrays import Array
+from .problem import Problem
+
+
+class DataStep:
+    def __init__(self, problem: Problem) -> None:
+        self._projector, self._sinogram = problem.projector, problem.sinogram
+        projector, (views, rays) = problem.projector, problem.sinogram.shape
+        pixel, spacing = float(np.sqrt(np.prod(projector.pixel_size))), projector.ray_spacing
+        weights = np.ones_like(problem.sinogram) if problem.weights is None else problem.weights
+        chords = projector.forward(np.ones(projector.image_shape, np.float32))
+        self._live = (chords > 0) & (weights > 0)
+        self._variances = np.divide(1, weights, out=np.zeros_like(weights), where=self._live)
+        side = np.sqrt(np.prod(projector.image_shape)) * pixel
+        self._chords, self._side = chords * np.float32(pixel**2 / spacing), np.float32(side * pixel**2 / spacing)
+        self._padded = scipy.fft.next_fast_len(rays + rays // 4, real=True)
+        frequency = np.maximum(scipy.fft.rfftfreq(self._padded), 0.5 / self._padded) / spacing
+        overlap = views / (np.pi * side * frequency)  # how many views measure each Fourier coefficient
+        blur = np.maximum(np.sinc(np.minimum(frequency * pixel, 1)) ** 3, 0.05)
+        self._spectrum = (self._side * np.hypot(1, overlap) * blur).astype(np.float32)
+        self._dual = np.zeros_like(problem.sinogram)
+        self._correction = np.zeros(projector.image_shape, np.float32)
+
+    def __call__(self, image: Array, penalty: float, steps: int) -> Array:
+        forward, backward, rays = self._projector.forward, self._projector.backward, self._sinogram.shape[1]
+        damping = np.float32(penalty) * self._variances
+        typical = np.float32(damping.sum() / max(np.count_nonzero(self._live), 1))
+        balance = self._live * np.sqrt((self._side + typical) / (self._chords + damping + 0.01 * self._side))
+        residual = self._sinogram - forward(image + self._correction) - damping * self._dual
+        direction, previous = np.zeros_like(residual), np.inf
+        for step in range(steps):
+            spectrum = scipy.fft.rfft(balance * residual, self._padded) / (self._spectrum + typical)
+            preconditioned = balance * scipy.fft.irfft(spectrum, self._padded)[:, :rays]
+            size = float(np.vdot(residual, preconditioned))
+            if not size > 0:
+                break
+            direction = preconditioned + np.float32(size / previous) * direction
+            change, previous = backward(direction), size
+            last = step == steps - 1
+            product = None if last and self._projector.matched else forward(change)
+            curvature = np.vdot(change, change) if self._projector.matched else abs(np.vdot(direction, product))
+            length = np.float32(size / (curvature + np.vdot(direction, damping * direction)))
+            self._dual += length * direction
+            self._correction += length * change
+            if not last:
+                residual -= length * (product + damping * direction)
+        return image + self._correction

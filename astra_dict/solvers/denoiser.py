@@ -1,0 +1,69 @@
+"""Denoising with all of a mixture's patch sizes: the smallest first, then each larger one corrects the result."""
+
+import weakref
+
+import numpy as np
+from scipy import ndimage
+
+from ..priors.mixture import Mixture
+from ..runtime.arrays import Array
+from .patch_filter import PatchFilter
+
+OVERLAP = 0.4  # the stride, as a share of the patch side
+FINE_OVERLAP = 0.5
+_CALIBRATION_LEVELS = (0.25, 1.0, 2.0)
+_CALIBRATION_SIDE = 192
+# A scan's errors reach further than white noise does, so larger patches get more say than denoising alone gives them.
+BASE_SHARE, SHARE_GAIN = 0.2, 0.7
+
+
+class Denoiser:
+    """A mixture made ready for use. It holds no state of any one reconstruction."""
+
+    def __init__(self, prior: Mixture) -> None:
+        self._finest, *self._wider = (PatchFilter(model) for model in prior.models)
+        self.darkest = float(np.nanpercentile(np.concatenate([tile.ravel()[::7] for tile in prior.tiles]), 0.5))
+        clean = _busiest_crop(prior.tiles)
+        self._shares = np.array([self._calibrate(clean, level) for level in _CALIBRATION_LEVELS]).T
+
+    def __call__(self, image: Array, level: float, rng: np.random.Generator) -> Array:
+        denoised = self._finest.apply(image, level, FINE_OVERLAP, rng)
+        for wide, shares in zip(self._wider, self._shares, strict=True):
+            share = np.interp(np.log(level), np.log(_CALIBRATION_LEVELS), shares)
+            denoised += np.float32(share) * wide.apply(image, level, OVERLAP, rng, less=denoised)
+        return denoised
+
+    def _calibrate(self, clean: Array, level: float) -> list[float]:
+        """How far each larger size should overrule the smaller ones: much on regular texture, little on random."""
+        rng, shares = np.random.default_rng(0), []
+        noisy = np.nan_to_num(clean) + np.float32(level) * rng.standard_normal(clean.shape, np.float32)
+        denoised = self._finest.apply(noisy, level, FINE_OVERLAP, rng)
+        for wide in self._wider:
+            change = wide.apply(noisy, level, OVERLAP, rng, less=denoised) * ~np.isnan(clean)
+            best = np.nansum(change * (clean - denoised)) / max(np.vdot(change, change), 1e-30)
+            denoised += np.float32(best) * change
+            shares.append(float(np.clip(BASE_SHARE + SHARE_GAIN * best, BASE_SHARE, 1)))
+        return shares
+
+
+def _busiest_crop(tiles: tuple[Array, ...]) -> Array:
+    """A crop with as much structure as can be found in the first few tiles."""
+    side, best, crop = _CALIBRATION_SIDE, -1.0, tiles[0]
+    for tile in tiles[:4]:
+        busy = np.nan_to_num(np.minimum(np.abs(tile - ndimage.uniform_filter(np.nan_to_num(tile), 9)), 0.5))
+        for top in range(0, max(1, len(tile) - side + 1), side // 3):
+            for left in range(0, max(1, tile.shape[1] - side + 1), side // 3):
+                window = np.s_[top : top + side, left : left + side]
+                if (amount := float(busy[window].sum())) > best:
+                    best, crop = amount, tile[window]
+    return np.array(crop)
+
+
+_denoisers: "weakref.WeakKeyDictionary[Mixture, Denoiser]" = weakref.WeakKeyDictionary()
+
+
+def denoiser_for(prior: Mixture) -> Denoiser:
+    """Kept as long as the prior lives."""
+    if prior not in _denoisers:
+        _denoisers[prior] = Denoiser(prior)
+    return _denoisers[prior]

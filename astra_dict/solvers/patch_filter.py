@@ -1,0 +1,200 @@
+"""Denoising an image with one patch model: weigh the groups of each patch, shrink its coefficients, average.
+
+A patch's grey level is robust: it follows its group, or, with a small probability, is free. So shading, air and a
+phase that the training images lack keep the level that the data give them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..priors.gaussians import density_table, log_densities
+from ..priors.generic import generic_covariances
+from ..priors.mixture import PatchModel
+from ..runtime.arrays import Array
+from ..runtime.compiled import kernel
+from ..runtime.threads import parallel_map, spans
+
+LEADING = 24  # coordinates that decide a patch's group
+GENERIC_WEIGHT = 0.01
+FREE_WEIGHT = 0.01
+FREE_SPREAD = 3.0  # of a free grey level, in standard grey
+UNCERTAINTY = 1.5  # share of the noise variance by which the image itself is in doubt
+_NEGLIGIBLE = 2.0  # groups this far below the best, in log probability, are skipped
+_STRIP = 1400  # patches that one thread takes at a time
+
+
+class Tables(NamedTuple):
+    """All that depends on the noise level. K counts learned and generic groups."""
+
+    shape: Array  # `density_table` of a patch less its grey level
+    surprise: Array  # (d, K): with `expected`, the grey level's distance from its prediction, in `spread`s
+    expected: Array  # (K,)
+    spread: Array  # (K,)
+    tied: Array  # (K,): log density at the predicted grey level, less that of a free one
+    filters: Array  # (K, d, d)
+    biases: Array  # (K, d)
+
+
+class PatchFilter:
+    def __init__(self, model: PatchModel) -> None:
+        self.side, self.basis = model.patch_size, np.array(model.basis)
+        generic = generic_covariances(self.basis)
+        generic[:, 0, 0] = (10 * FREE_SPREAD * self.side) ** 2
+        self.learned = len(model.weights)
+        self._weights = np.r_[model.weights, np.full(len(generic), GENERIC_WEIGHT / len(generic))]
+        self._means = np.r_[model.means, np.zeros((len(generic), self.basis.shape[1]), np.float32)]
+        self._covariances = np.r_[model.covariances, generic]
+        self.leading = min(LEADING, self.basis.shape[1])
+        variances, atoms = np.linalg.eigh(generic)
+        self._atoms, self._variances = np.r_[model.atoms, atoms], np.r_[model.variances, np.maximum(variances, 0)]
+        self._shape_variances, self._shape_atoms = np.linalg.eigh(
+            self._covariances[:, 1 : self.leading, 1 : self.leading].astype(np.float64)
+        )
+        self._tables: dict[float, Tables] = {}
+
+    def tables(self, level: float) -> Tables:
+        if level not in self._tables:
+            self._tables[level] = self._tabulate(level)
+        return self._tables[level]
+
+    def _tabulate(self, level: float) -> Tables:
+        lead, means, covariances = self.leading, self._means, self._covariances
+        blurred = np.maximum(self._shape_variances, 0) + level**2
+        precisions = (self._shape_atoms / blurred[:, None, :]) @ self._shape_atoms.transpose(0, 2, 1)
+        constants = np.log(self._weights) - (np.log(blurred) + UNCERTAINTY * level**2 / blurred).sum(1) / 2
+        slopes = np.einsum("kab,kb->ka", precisions, covariances[:, 1:lead, 0])
+        spread = np.sqrt(np.maximum(covariances[:, 0, 0] - (slopes * covariances[:, 1:lead, 0]).sum(1), 0) + level**2)
+        surprise = np.zeros(means.shape)
+        surprise[:, :lead] = np.column_stack([np.ones(len(means)), -slopes]) / spread[:, None]
+        tied = np.log(FREE_SPREAD * self.side / spread / FREE_WEIGHT)
+        shrinkage = self._variances / (self._variances + np.float32(level**2))
+        filters = (self._atoms * shrinkage[:, None, :]) @ self._atoms.transpose(0, 2, 1)
+        biases = means - np.einsum("kab,kb->ka", filters, means)
+        # A generic group's grey level is always free, and costs nothing more.
+        tied[self.learned :] = -30
+        constants[self.learned :] -= np.log(FREE_WEIGHT)
+        rest = surprise.T, (surprise * means).sum(1), spread, tied, filters, biases
+        shape = density_table(means[:, 1:lead], precisions, constants)
+        return Tables(shape, *(np.ascontiguousarray(array, np.float32) for array in rest))
+
+    def apply(
+        self, image: Array, level: float, overlap: float, rng: np.random.Generator, less: Array | None = None
+    ) -> Array:
+        """The average of the denoised patches; with `less`, of what they add to that image within the basis.
+
+        The patches lie on a randomly placed grid, `overlap` sides apart.
+        """
+        tables, side, stride = self.tables(level), self.side, max(1, round(overlap * self.side))
+        if min(image.shape) < side:
+            larger = at_least(image, side), level, overlap, rng, None if less is None else at_least(less, side)
+            return self.apply(*larger)[: image.shape[0], : image.shape[1]].copy()
+        ends = [length - side for length in image.shape]
+        rows, columns = (np.unique(np.r_[0, np.arange(rng.integers(stride), end, stride), end]) for end in ends)
+
+        def strip(span: tuple[int, int]) -> Array:
+            own = rows[slice(*span)]
+            points = _denoise(extract(image, side, own, columns) @ self.basis, self.leading, *tables)
+            if less is not None:
+                points -= extract(less, side, own, columns) @ self.basis
+            return _overlay(points @ self.basis.T, side, own - own[0], columns)
+
+        strips = spans(len(rows), min(-(-len(rows) // 2), _STRIP // len(columns)))
+        total = np.zeros_like(image)
+        for (first, _), part in zip(strips, parallel_map(strip, strips), strict=True):
+            total[rows[first] : rows[first] + len(part)] += part
+        for axis, corners in enumerate((rows, columns)):
+            cover = np.convolve(np.bincount(corners), np.ones(side)).astype(np.float32)
+            total *= np.expand_dims(1 / cover, 1 - axis)
+        return total
+
+
+def at_least(image: Array, side: int) -> Array:
+    """The image, mirrored at its far edges until a patch fits."""
+    return np.pad(image, [(0, max(0, side - length)) for length in image.shape], "symmetric")
+
+
+@kernel
+def extract(image: Array, side: int, rows: Array, columns: Array) -> Array:
+    patches = np.empty((len(rows) * len(columns), side * side), np.float32)
+    for r in range(len(rows)):
+        for c in range(len(columns)):
+            patch, left = patches[r * len(columns) + c], np.uint64(columns[c])
+            for a in range(side):
+                line, at = image[rows[r] + a], np.uint64(a * side)
+                for b in range(np.uint64(side)):
+                    patch[at + b] = line[left + b]
+    return patches
+
+
+@kernel
+def _overlay(patches: Array, side: int, rows: Array, columns: Array) -> Array:
+    total = np.zeros((rows[-1] + side, columns[-1] + side), np.float32)
+    for r in range(len(rows)):
+        for c in range(len(columns)):
+            patch, left = patches[r * len(columns) + c], np.uint64(columns[c])
+            for a in range(side):
+                line, at = total[rows[r] + a], np.uint64(a * side)
+                for b in range(np.uint64(side)):
+                    line[left + b] += patch[at + b]
+    return total
+
+
+@kernel
+def _denoise(
+    points: Array,
+    leading: int,
+    shape: Array,
+    surprise: Array,
+    expected: Array,
+    spread: Array,
+    tied: Array,
+    filters: Array,
+    biases: Array,
+) -> Array:
+    """The posterior mean of each patch, in the model's basis."""
+    (count, rank), groups = points.shape, len(tied)
+    scores, distances = log_densities(points, 1, leading, shape), np.dot(points, surprise)
+    members, sizes = np.empty((groups, count), np.int32), np.zeros(groups, np.int64)
+    best = np.empty(count, np.float32)
+    for i in range(count):
+        score, distance = scores[i], distances[i]
+        for k in range(groups):
+            distance[k] -= expected[k]
+            score[k] += max(tied[k] - np.float32(0.5) * distance[k] ** 2, np.float32(0))
+        top = score[0]
+        for k in range(groups):
+            top = score[k] if score[k] > top else top
+        best[i] = top
+        for k in range(groups):
+            if score[k] >= top - np.float32(_NEGLIGIBLE):
+                members[k, sizes[k]] = i
+                sizes[k] += 1
+    sums, totals = np.zeros((count, rank), np.float32), np.zeros(count, np.float32)
+    inputs, outputs, freed = np.empty_like(points), np.empty_like(points), np.empty(count, np.float32)
+    for k in range(groups):
+        size, bias = sizes[k], biases[k]
+        if size == 0:
+            continue
+        for j in range(size):
+            i = members[k, j]
+            point, copy = points[i], inputs[j]
+            for a in range(rank):
+                copy[a] = point[a]
+            # A free grey level is moved to the group's prediction for the filter, and moved back after it.
+            odds = np.exp(tied[k] - np.float32(0.5) * min(distances[i, k] ** 2, np.float32(100)))
+            freed[j] = spread[k] * distances[i, k] / (1 + odds)
+            copy[0] -= freed[j]
+        np.dot(inputs[:size], filters[k], outputs[:size])
+        for j in range(size):
+            i = members[k, j]
+            weight, output, own = np.exp(scores[i, k] - best[i]), outputs[j], sums[i]
+            for a in range(rank):
+                own[a] += weight * (output[a] + bias[a])
+            own[0] += weight * freed[j]
+            totals[i] += weight
+    for i in range(count):
+        own, share = sums[i], 1 / totals[i]
+        for a in range(rank):
+            own[a] *= np.float32(share)
+    return sums

@@ -1,0 +1,141 @@
+"""Matching a mixture's standard grey to the scan: the image is ``mean + deviation * standard grey``.
+
+Nothing here reads the training images' own units, so their grey window and the sinogram's unit cannot matter.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..operators.filtering import fill_masked
+from ..priors.gaussians import density_table, log_densities
+from ..priors.mixture import Mixture
+from ..runtime.arrays import Array
+from ..runtime.compiled import kernel
+from ..runtime.threads import parallel_map
+from ..solvers.patch_filter import at_least, extract
+from ..solvers.problem import Problem
+
+_BAND = (1.0, 4.0)  # widths in pixels of the two Gaussian blurs whose difference measures texture
+_TEXTURE_BIAS = 1.2  # makes up for the texture that goes with the blurred pilot
+_AIR = 0.15  # of the sample's typical grey
+_LEADING = 12  # coordinates of a patch that few views still show
+_LEVEL = 0.3  # how closely they show them, in standard grey
+_SHADING = 0.1  # and how closely a patch's grey level
+_PATCHES_A_SIDE = 30
+_MEAN_STEP, _MEAN_REACH = 0.03, 100  # in deviations, and in steps
+_MEAN_PULL, _DEVIATION_PULL = 0.2, 1.0  # log likelihood a patch, for a deviation and an octave, squared
+LOST = 1.0
+_STRAY = 0.01  # density of a grey level that follows no group, per unit of standard grey
+
+
+def sample_grey(image: Array) -> tuple[float, float]:
+    """The mean grey of the sample, and the share of the image that it fills."""
+    smooth = ndimage.gaussian_filter(image, _BAND[1])
+    inside = smooth > _AIR * np.sum(np.square(smooth, dtype=np.float64)) / max(np.abs(smooth).sum(), 1e-300)
+    return (float(image[inside].mean()), float(inside.mean())) if inside.any() else (float(image.mean()), 1.0)
+
+
+def texture_deviation(problem: Problem, prior: Mixture, noise: float, pilot: Array) -> float:
+    """A first deviation: the one that gives the training tiles as much texture as the sinogram shows.
+
+    Each view's spectrum is a line through the image's, so the energy of the texture is measured without bias however
+    few the views are. What a blurred pilot image explains is taken off first, and with it most of the outline.
+    """
+    projector = problem.projector
+    pixel, spacing, rays = np.sqrt(np.prod(projector.pixel_size)), projector.ray_spacing, problem.sinogram.shape[1]
+    rest = problem.sinogram - projector.forward(ndimage.gaussian_filter(pilot, _BAND[1]))
+    noise_power = noise**2
+    if problem.weights is not None:
+        rest = fill_masked(rest, problem.weights > 0)
+        noise_power *= float(np.mean(1 / problem.weights[problem.weights > 0], dtype=np.float64))
+    frequency = fft.rfftfreq(rays, spacing / pixel)
+    fine, coarse = (np.exp(-2 * (np.pi * width * frequency) ** 2) for width in _BAND)
+    band = frequency * (fine - coarse) ** 2
+    power = np.mean(np.abs(fft.rfft(np.float64(rest))) ** 2, axis=0) / rays
+    energy = max(band @ (power - noise_power), 0.1 * noise_power * band.sum(), 1e-300) * 2 * np.pi * spacing / pixel**3
+    area = sample_grey(pilot)[1] * pilot.size
+    return _TEXTURE_BIAS * float(np.sqrt(energy / area / _training_texture(prior)))
+
+
+def _training_texture(prior: Mixture) -> float:
+    """The mean energy a pixel in the band, without the strongest few blocks: a rim or a holder is not typical."""
+    energies = []
+    for tile in prior.tiles[:8]:
+        known = np.float32(~np.isnan(tile))
+        blurs = [
+            ndimage.gaussian_filter(np.nan_to_num(tile), w) / np.maximum(ndimage.gaussian_filter(known, w), 1e-6)
+            for w in _BAND
+        ]
+        energies.append(ndimage.uniform_filter(known * (blurs[0] - blurs[1]) ** 2, 32)[known > 0][::37])
+    energy = np.concatenate(energies)
+    return max(float(np.minimum(energy, np.percentile(energy, 90)).mean()), 1e-4)
+
+
+class GreyFit:
+    """How well the grey levels of an image's patches agree with what their shapes predict.
+
+    Shapes alone would favour too small a deviation, since a reconstruction is smoother than the sample. Grey levels
+    are well measured, and settle both numbers wherever the sample has more than one phase.
+    """
+
+    def __init__(self, image: Array, prior: Mixture, deviation: float) -> None:
+        self._model, self._unit = prior.models[:2][-1], deviation
+        side = self._model.patch_size
+        image = at_least(image, side)
+        corners = (np.unique(np.linspace(0, n - side, _PATCHES_A_SIDE).astype(np.int64)) for n in image.shape)
+        self._points = extract(image / np.float32(deviation), side, *corners) @ self._model.basis[:, :_LEADING]
+        self._middle, self._filled = sample_grey(image)
+        self._covariances = self._model.covariances[:, :_LEADING, :_LEADING]
+        # Shape that the image has smoothed away counts as noise, or a blurred image would pass for a flat phase.
+        expected = self._model.weights @ (np.einsum("kaa->ka", self._covariances) + self._model.means[:, :_LEADING] ** 2)
+        self._lost = np.maximum(expected - np.mean(self._points**2, axis=0) / self._filled, 0) * LOST
+        self._lost[0] = 0
+        # Air needs no group, or it would be matched to whichever phase of the training images is flattest.
+        greys = self._points[:, 0] / side
+        self._background = _STRAY + np.exp(-0.5 * (greys / 0.1) ** 2) / 0.1
+
+    def best_mean(self, deviation: float) -> tuple[float, float]:
+        """The likeliest mean at this deviation, and its log likelihood a patch."""
+        model, side, lead, ratio = self._model, self._model.patch_size, self._points.shape[1], deviation / self._unit
+        covariances = self._covariances + np.diag((_LEVEL**2 + self._lost) / ratio**2)
+        precisions = np.linalg.inv(covariances[:, 1:, 1:])
+        constants = np.log(model.weights) + np.linalg.slogdet(precisions)[1] / 2
+        points = self._points / np.float32(ratio)
+        scores = log_densities(points, 1, lead, density_table(model.means[:, 1:lead], precisions, constants))
+        shares = np.exp(scores - scores.max(1, keepdims=True))
+        shares /= shares.sum(1, keepdims=True)
+        slopes = np.einsum("kab,kb->ka", precisions, covariances[:, 1:, 0])
+        spreads = np.sqrt(covariances[:, 0, 0] - (slopes * covariances[:, 1:, 0]).sum(1)) / side
+        spreads = np.hypot(spreads, _SHADING / ratio)
+        surprise = np.column_stack([np.ones(len(slopes)), -slopes]) / side
+        votes = points @ surprise.T - (surprise * model.means[:, :lead]).sum(1) - self._middle / deviation
+        likelihoods = _tally(votes, shares / ratio, spreads, self._background)
+        likelihoods -= _MEAN_PULL * (_MEAN_STEP * np.arange(-_MEAN_REACH, _MEAN_REACH + 1)) ** 2
+        best = int(likelihoods.argmax())
+        return self._middle + deviation * _MEAN_STEP * (best - _MEAN_REACH), float(likelihoods[best])
+
+    def best(self) -> tuple[float, float]:
+        """The likeliest mean and deviation, held near the `texture_deviation` that the fit was made with."""
+        lowest = np.log2(self._filled) / 2  # where that would lie if the training images held as much air
+        octaves = np.arange(lowest - 1, 1, 0.1)
+        fits = parallel_map(self.best_mean, self._unit * 2**octaves)
+        scores = [fit[1] for fit in fits] - _DEVIATION_PULL * (octaves - np.clip(octaves, lowest, 0)) ** 2
+        best = int(np.argmax(scores))
+        return fits[best][0], float(self._unit * 2 ** octaves[best])
+
+
+@kernel
+def _tally(votes: Array, shares: Array, spreads: Array, background: Array) -> Array:
+    """The mean log likelihood of each mean on the grid, given each patch's vote under each group."""
+    count = 2 * _MEAN_REACH + 1
+    total, density = np.zeros(count), np.empty(count)
+    for i in range(len(votes)):
+        density[:] = background[i]
+        for k in range(len(spreads)):
+            if shares[i, k] > 0.003:
+                middle, width = votes[i, k] / _MEAN_STEP + _MEAN_REACH, spreads[k] / _MEAN_STEP
+                for j in range(max(0, int(middle - 3.5 * width)), min(count, int(middle + 3.5 * width) + 2)):
+                    density[j] += shares[i, k] / spreads[k] * np.exp(-0.5 * ((j - middle) / width) ** 2)
+        for j in range(count):
+            total[j] += np.log(density[j])
+    return total / len(votes)

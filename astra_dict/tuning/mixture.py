@@ -1,0 +1,116 @@
+"""From a caller's options to a solver for the mixture."""
+
+import warnings
+from typing import Any
+
+from ..learning.mixture import reposed
+from ..priors.mixture import Mixture
+from ..runtime.checks import finite_number, one_of, positive_number
+from ..runtime.memory import require_memory
+from ..solvers.base import Solver
+from ..solvers.denoiser import denoiser_for
+from ..solvers.mixture import MixtureSolver, Settings
+from ..solvers.problem import Problem
+from .mixture_search import Evidence, choose_settings
+from .noise import estimate_noise
+from .pose import choose_pose
+from .tv import prepare_tv
+
+_SCALES = (0.25, 4.0)
+_BYTES_PER_PIXEL = 200
+
+
+def prepare_mixture(
+    problem: Problem,
+    prior: Mixture,
+    *,
+    strength: float = 1.0,
+    noise: float | None = None,
+    gain: float | None = None,
+    offset: float | None = None,
+    prior_weight: float | None = None,
+    final_level: float | None = None,
+    scale: float | str = 1.0,
+    rotation: float | str = 0.0,
+    tv_weight: float | None = None,
+) -> tuple[Solver, dict[str, Any]]:
+    """A solver, and the parameters that make it again without a search.
+
+    Parameters
+    ----------
+    strength : float
+        Multiplies `prior_weight`, and its root `final_level`, whether given or chosen.
+    noise : float, optional
+        The standard deviation of a ray of weight 1.
+    gain, offset : float, optional
+        The image's grey is ``gain * training grey + offset``.
+    prior_weight : float, optional
+        The prior's weight against the data, unit-free; 1 suits white noise.
+    final_level : float, optional
+        The last noise level of the denoiser, in standard deviations of the training images.
+    scale : float or "auto"
+        The training images' pixel size over this image's: how far to magnify them.
+    rotation : float or "auto"
+        Radians by which to turn the training images, anticlockwise.
+    tv_weight : float, optional
+        Set the prior aside and use total variation with this weight, as the search does when the prior is wrong.
+    """
+    if tv_weight is not None:
+        return _total_variation(problem, positive_number(tv_weight, "tv_weight", zero=True), strength)
+    strength = positive_number(strength, "strength")
+    noise = estimate_noise(problem) if noise is None else positive_number(noise, "noise")
+    given = {"gain": gain, "prior_weight": prior_weight, "final_level": final_level}
+    chosen = {name: positive_number(value, name) for name, value in given.items() if value is not None}
+    if offset is not None:
+        chosen["offset"] = finite_number(offset, "offset")
+    pose = _scale(scale), _auto_or_number(rotation, "rotation")
+    require_memory(_BYTES_PER_PIXEL * problem.projector.shape[1], "this image", "pass a smaller size, or bin the data")
+
+    evidence = Evidence(problem, noise) if len(chosen) < 4 or None in pose else None
+    scale, rotation = choose_pose(evidence, prior, *pose) if evidence and None in pose else pose  # type: ignore[assignment]
+    prior = reposed(prior, float(scale), float(rotation))
+    if evidence and len(chosen) < 4:
+        trial = choose_settings(evidence, prior, **chosen)
+        if evidence.prior_is_wrong(prior, trial):
+            warnings.warn(
+                "the prior does not fit this scan: it predicts held-out rays no better than no prior at all, so total "
+                "variation was used instead; learn from images of a similar sample, or try scale='auto'",
+                stacklevel=4,
+            )
+            return _total_variation(problem, evidence.tv_weight, strength)
+        chosen = _in_training_units(trial.settings, prior) | chosen
+    chosen["prior_weight"] *= strength
+    chosen["final_level"] *= strength**0.5
+    # Built from the reported numbers, so that passing them back gives the same image to the last bit.
+    mean, deviation = chosen["offset"] + chosen["gain"] * prior.grey_mean, chosen["gain"] * prior.grey_deviation
+    settings = Settings(noise, mean, deviation, chosen["prior_weight"], chosen["final_level"])
+    solver = MixtureSolver(problem, denoiser_for(prior), settings)
+    return solver, {"noise": noise, **chosen, "scale": scale, "rotation": rotation}
+
+
+def _in_training_units(settings: Settings, prior: Mixture) -> dict[str, float]:
+    gain = settings.deviation / prior.grey_deviation
+    offset = settings.mean - gain * prior.grey_mean
+    return {"gain": gain, "offset": offset, "prior_weight": settings.prior_weight, "final_level": settings.final_level}
+
+
+def _total_variation(problem: Problem, weight: float, strength: float) -> tuple[Solver, dict[str, Any]]:
+    solver, parameters = prepare_tv(problem, weight=weight, strength=strength)
+    return solver, {"tv_weight": parameters["weight"]}
+
+
+def _auto_or_number(value: float | str, name: str) -> float | None:
+    if isinstance(value, str):
+        one_of(value, f"{name}, if not a number,", ("auto",))
+        return None
+    return finite_number(value, name)
+
+
+def _scale(value: float | str) -> float | None:
+    scale = _auto_or_number(value, "scale")
+    if scale is not None and not _SCALES[0] <= scale <= _SCALES[1]:
+        raise ValueError(
+            f"scale is {scale:g} and must lie from {_SCALES[0]} to {_SCALES[1]}; it is the training images' pixel "
+            "size over this image's, so resample the training images if they differ by more"
+        )
+    return scale
