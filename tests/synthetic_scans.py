@@ -86,4 +86,4 @@ def load_volume(path):
 @cache
 def small_prior():
     """A mixture that knows discs."""
-    return ad.learn_mixture([image(discs(seed, 16.3), 48) for seed in range(100, 112)], patch_size=6)
+    return ad.learn_mixture([image(discs(seed, 16.3), 48) for seed in range(100, 112)], n_groups=8, n_patches=4000)

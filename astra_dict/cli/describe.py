@@ -4,7 +4,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ..priors.dictionary import Dictionary
 from ..priors.files import load_prior
+from ..priors.mixture import Mixture
 from ..scans.angle_files import read_angle_file
 from ..scans.angles import describe_angles, to_radians
 from ..scans.formats.numpy_files import is_prior
@@ -54,9 +56,15 @@ def _volume(record: Record) -> Notes:
 
 
 def _prior(path: Path) -> Notes:
-    prior: Any = load_prior(path)
-    notes = Notes(format=f"astra_dict prior, a {prior.kind}", patches=" x ".join(map(str, prior.patch_shape)))
-    arrays = {name: value.shape for name, value in vars(prior).items() if hasattr(value, "dtype") and name[0] != "_"}
-    notes |= {name: " x ".join(map(str, shape)) for name, shape in arrays.items()}
+    prior = load_prior(path)
+    notes = Notes(format=f"astra_dict prior, a {prior.kind}")
+    if isinstance(prior, Dictionary):
+        notes["patches"] = f"{prior.atoms.shape[1]} atoms of {prior.patch_shape[0]} x {prior.patch_shape[1]}"
+        notes["grey values"] = "{:.4g} to {:.4g}".format(*prior.grey_range)
+    elif isinstance(prior, Mixture):
+        notes["patches"] = ", ".join(
+            f"{len(m.weights)} groups of {m.patch_size} x {m.patch_size}" for m in prior.models
+        )
+        notes["grey values"] = f"mean {prior.grey_mean:.4g}, standard deviation {prior.grey_deviation:.4g}"
     notes["learned with"] = describe_parameters(prior.info) or "not recorded"
     return notes

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that ``--help`` is instant."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from enum import StrEnum
@@ -17,6 +18,12 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=N
 
 ScanPath = Annotated[Path, Argument(metavar="SCAN", help="An HDF5, TIFF, NumPy or MRC file, or a folder of TIFFs.")]
 Strength = Annotated[float, Option(metavar="S", help="Above 1 is smoother, below 1 is sharper.")]
+Scale = Annotated[
+    str | None, Option(metavar="auto|X", help="For a mixture: the training images' pixel size over this scan's.")
+]
+Rotation = Annotated[
+    str | None, Option(metavar="auto|DEG", help="For a mixture: turn the training images anticlockwise by this.")
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
 Threads = Annotated[int | None, Option(metavar="N", min=1, help="Use at most N threads in all.")]
 
@@ -108,6 +115,8 @@ def reconstruct(
     prior: Annotated[Path | None, Option("--prior", metavar="PRIOR", help="A file from 'learn'.")] = None,
     method: Annotated[Baseline | None, Option(help="A method that needs no prior.")] = None,
     strength: Strength = 1.0,
+    scale: Scale = None,
+    rotation: Rotation = None,
     iterations: Annotated[int | None, Option(metavar="N", help="Iterations for each slice.")] = None,
     size: Annotated[int | None, Option(metavar="N", help="The side of a slice in pixels.")] = None,
     workers: Annotated[int | None, Option(metavar="N", min=1, help="Processes that share the cores and GPUs.")] = None,
@@ -125,7 +134,8 @@ def reconstruct(
         # Mistakes that show without the scan are reported before it is read, which can take a while.
         volume_type(output)
         name = method.value if method else None
-        Method.choose(prior, name, strength, iterations)
+        pose = _pose(scale, rotation)
+        Method.choose(prior, name, strength, iterations, pose)
         reconstruct_volume(
             _open(scan, reading),
             output,
@@ -138,6 +148,7 @@ def reconstruct(
             scheduler=scheduler,
             overwrite=overwrite,
             progress=True,
+            **pose,
         )
         say(f"Wrote {output} and {preview_path(output)}.")
 
@@ -149,6 +160,8 @@ def compare(
     prior: Annotated[Path, Option("--prior", metavar="PRIOR", help="A file from 'learn'.")],
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="A folder for the picture and scores.")],
     strength: Strength = 1.0,
+    scale: Scale = None,
+    rotation: Rotation = None,
     threads: Threads = None,
     overwrite: Overwrite = False,
     **reading: Any,
@@ -157,8 +170,8 @@ def compare(
     with reporting(), _limit(threads):
         from ..volume import comparison
 
-        opened = _open(scan, reading)
-        scores = comparison.compare(opened, output, prior, strength=strength, overwrite=overwrite, progress=True)
+        options = {"strength": strength, **_pose(scale, rotation)}
+        scores = comparison.compare(_open(scan, reading), output, prior, overwrite=overwrite, progress=True, **options)
         say("\nError on views held out of the fit (smaller is better; their noise is part of it):")
         for name, score in scores.items():
             say(f"  {comparison.TITLES[name]:<6}{100 * score:7.2f}%")
@@ -171,6 +184,18 @@ def _open(path: Path, reading: dict[str, Any]) -> Any:
     scan = open_scan(path, **reading)
     say(str(scan))
     return scan
+
+
+def _pose(scale: str | None, rotation: str | None) -> dict[str, Any]:
+    """The mixture's parameters for these flags. Angles are degrees here and radians there."""
+    pose: dict[str, Any] = {}
+    for name, text, unit in (("scale", scale, 1.0), ("rotation", rotation, math.pi / 180)):
+        if text is not None:
+            try:
+                pose[name] = text if text == "auto" else float(text) * unit
+            except ValueError:
+                raise ValueError(f"--{name} must be auto or a number, not {text!a}.") from None
+    return pose
 
 
 def _limit(threads: int | None) -> AbstractContextManager[None]:

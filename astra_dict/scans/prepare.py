@@ -113,7 +113,7 @@ class Recipe:
             own = readings.take(rows)
             reasons = {"dead pixels": np.broadcast_to(own.dead, own.signal.shape), "not finite": own.not_finite}
             if unbinned is not None:
-                reasons["zingers"] = np.stack([self._zingers(unbinned, row) for row in rows], 1) & ~own.dead
+                reasons["zingers"] = np.stack([self._zingers(unbinned, row) for row in rows.tolist()], 1) & ~own.dead
             yield self._sinogram(own, reasons)
 
     def _zingers(self, attenuation: Array, row: int) -> Array:

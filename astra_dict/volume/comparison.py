@@ -5,6 +5,7 @@ import json
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -36,6 +37,7 @@ def compare(
     strength: float = 1.0,
     overwrite: bool = False,
     progress: bool = False,
+    **parameters: Any,
 ) -> dict[str, float]:
     """Reconstruct one slice with FBP, SART, TV and a prior, and score each on views held out of its fit.
 
@@ -48,7 +50,7 @@ def compare(
     output : path
         A folder for ``compare.png``, ``scores.json`` and each method's slice as a TIFF.
     prior : Mixture, Dictionary or path
-    strength : float
+    strength, **parameters
         For the prior, as in `reconstruct`.
 
     Returns
@@ -57,7 +59,8 @@ def compare(
         For "fbp", "sart", "tv" and "prior", the relative error of the predicted views. Smaller is better. The noise of
         the held-out views is part of every score.
     """
-    methods = {name: Method.choose(None, name) for name in BASELINES} | {"prior": Method.choose(prior, None, strength)}
+    methods = {name: Method.choose(None, name) for name in BASELINES}
+    methods["prior"] = Method.choose(prior, None, strength, parameters.pop("iterations", None), parameters)
     scan = scan if isinstance(scan, Scan) else open_scan(scan)
     job = Job.of(scan, methods["prior"], None)
     folder = Path(output)
@@ -72,7 +75,7 @@ def compare(
     if not unseen.values.any():
         raise ValueError(f"Slice {index} is blank. Choose --rows that cross the sample.")
     predictor = Projector(*parallel_geometry(held_out.angles, held_out.rays, (job.grid, job.grid), job.center))
-    images, scores, parameters = {}, {}, {}
+    images, scores, chosen = {}, {}, {}
     with progress_bar(len(methods), "Comparing", progress) as bar:
         for name, method in methods.items():
             trial = replace(job, reader=fitted, method=method)
@@ -80,7 +83,7 @@ def compare(
             # FBP puts nothing but artefacts outside the circle, and nobody would count those against it.
             whole = _within_circle(result.image) if name == "fbp" else result.image
             scores[name] = _relative_error(predictor.forward(whole), unseen.values, unseen.weights)
-            images[name], parameters[name] = job.crop(result.image), result.parameters
+            images[name], chosen[name] = job.crop(result.image), result.parameters
             bar.update()
 
     row = job.reader.rows[index * job.reader.recipe.binning.rows]
@@ -90,7 +93,7 @@ def compare(
     )
     _save_pictures(folder, images, scores, caption)
     with atomic_write(folder / "scores.json") as file:
-        summary = {"version": VERSION, "row": row, **counts, "scores": scores, "parameters": parameters}
+        summary = {"version": VERSION, "row": row, **counts, "scores": scores, "parameters": chosen}
         file.write(json.dumps(summary, indent=1).encode())
     return scores
 

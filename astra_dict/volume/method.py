@@ -1,6 +1,8 @@
 """A way of reconstructing slices, tuned once for all of them."""
 
 import hashlib
+import inspect
+import json
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -14,11 +16,10 @@ from .. import baselines
 from ..operators.filtering import filtered_back_projection
 from ..operators.projector import Projector
 from ..priors.base import Prior
-from ..priors.files import load_prior
-from ..reconstruction import reconstruct
+from ..reconstruction import as_prior, check_parameters, reconstruct
 from ..result import Result
 from ..runtime.arrays import Array
-from ..runtime.checks import one_of, positive_number, whole_number
+from ..runtime.checks import positive_number, whole_number
 from ..runtime.progress import progress_bar
 from ..runtime.threads import parallel_map, thread_count
 from ..scans.frames import spread
@@ -46,27 +47,24 @@ class Method:
         iterations: int | None = None,
         parameters: dict[str, Any] | None = None,
     ) -> "Method":
-        if (prior is None) == (method is None):
+        if (prior is None) != (method in BASELINES):
             raise ValueError("Give either a prior (--prior FILE) or a method (--method fbp, sart or tv), and not both.")
         options = dict(parameters or {})
+        if prior is not None:
+            loaded = as_prior(prior)
+            options |= {} if method is None else {"method": method}  # a dictionary's solver
+            check_parameters(loaded, options)
         if positive_number(strength, "strength") != 1:
             options["strength"] = float(strength)
         if iterations is not None:
             options["iterations"] = whole_number(iterations, "iterations")
-        if prior is None:
-            name = one_of(method, "method", BASELINES)
-            for option, takers in (("strength", ("tv",)), ("iterations", ("sart", "tv"))):
-                if option in options and name not in takers:
-                    raise ValueError(
-                        f"--{option} has no effect on {name}. Leave it out, or use --method tv or a prior."
-                    )
-            return cls(name, None, options)
-        if isinstance(prior, str | os.PathLike):
-            loaded = load_prior(prior)
-            return cls(loaded.kind, loaded, options, Path(prior).absolute())
-        if not isinstance(prior, Prior):
-            raise ValueError(f"The prior must be a Mixture, a Dictionary or a file's path, not {type(prior).__name__}.")
-        return cls(prior.kind, prior, options)
+        if prior is not None:
+            return cls(
+                loaded.kind, loaded, options, Path(prior).absolute() if isinstance(prior, str | os.PathLike) else None
+            )
+        if useless := set(options) - set(inspect.signature(getattr(baselines, str(method))).parameters):
+            raise ValueError(f"{' and '.join(sorted(useless))} would have no effect on {method}. Leave that out.")
+        return cls(str(method), None, options)
 
     @property
     def searches(self) -> bool:
@@ -114,10 +112,10 @@ class Method:
         """Tells one prior from another by content."""
         if self.prior is None:
             return None
-        digest = hashlib.sha256()
-        for name, value in sorted(vars(self.prior).items()):
-            if name != "info" and not name.startswith("_"):
-                digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+        header, arrays = self.prior._stored()
+        digest = hashlib.sha256(json.dumps({**header, "info": None}, sort_keys=True).encode())
+        for name in sorted(arrays):
+            digest.update(arrays[name].tobytes())
         return digest.hexdigest()
 
 

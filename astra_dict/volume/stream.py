@@ -35,11 +35,11 @@ def reconstruct_volume(
     size: int | None = None,
     strength: float = 1.0,
     iterations: int | None = None,
-    parameters: dict[str, Any] | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
     progress: bool = False,
+    **parameters: Any,
 ) -> dict[str, Any]:
     """Reconstruct every slice of a scan into a file, with a preview beside it as ``OUTPUT.preview.png``.
 
@@ -58,14 +58,14 @@ def reconstruct_volume(
         The side of a slice in pixels; ``scan.size`` if left out.
     strength, iterations
         As in `reconstruct`.
-    parameters : dict
-        Those of an earlier volume's record or of a `Result`, which skips the search.
     workers : int
         Processes that share the threads and GPUs. Left out, it suits the machine and the job.
     scheduler : str, or a Dask cluster or client
         Compute there instead. Its workers must see the scan at the same path.
     overwrite : bool
         Replace a finished output, or a partial one that has other settings.
+    **parameters
+        As in `reconstruct` or `tv`. Passing all of an earlier ``record["parameters"]`` skips the search.
 
     Returns
     -------

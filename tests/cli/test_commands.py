@@ -32,8 +32,10 @@ def test_from_a_full_scan_to_a_volume_from_a_sparse_one(tmp_path):
     assert "Wrote reference.tif" in run("reconstruct full.h5 --rows 0:6 --method fbp -o reference.tif")
     assert "left out" in run("learn reference.tif -o prior.npz --patch-size 6")
     assert isinstance(ad.load_prior("prior.npz"), ad.Mixture)
-    printed = run("reconstruct full.h5 --rows 6:8 --views 12 --prior prior.npz -o volume.h5 --strength 1.2 --threads 1")
-    assert all(topic in printed for topic in ("center:", "values:", "Parameters:", "Masked"))
+    printed = run(
+        "reconstruct full.h5 --rows 6:8 --views 12 --prior prior.npz -o volume.h5 --strength 1.2 --rotation 90"
+    )
+    assert all(topic in printed for topic in ("center:", "values:", "rotation 1.571", "Masked"))
     assert error(load_volume(tmp_path / "volume.h5")[1], image(discs(7, 48 * 0.34), 48)) < 0.17
     assert "Best: " in run("compare full.h5 --rows 7 --views 12 --prior prior.npz -o comparison")
     assert "mixture" in run("info prior.npz")
@@ -67,6 +69,7 @@ def test_info_on_a_list_of_angles_and_on_an_unfinished_volume():
         ("reconstruct full.h5 -o v.h5 --method fbp --rows 5:99", "8 rows"),
         ("reconstruct full.h5 -o v.h5 --method fbp --scheduler nowhere://127.0.0.1:1", "No Dask scheduler"),
         ("reconstruct full.h5 -o full.h5 --method fbp --overwrite", "never replaced"),
+        ("reconstruct full.h5 -o v.h5 --method tv --scale 2", "scale would have no effect"),
         ("learn full.h5 -o prior.npz", "reconstruct it first"),
     ],
 )

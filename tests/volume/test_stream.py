@@ -76,6 +76,13 @@ def test_a_prior_is_tuned_once_and_beats_fbp(tmp_path, scan, fbp_volume, monkeyp
         np.testing.assert_array_equal(found, alone.image)
 
 
+def test_a_dictionary_and_its_parameters_serve_another_volume(tmp_path, scan_file, no_preview):
+    prior, scan = ad.Dictionary(np.eye(16)), ad.open_scan(scan_file, rows="3:5")
+    record = ad.reconstruct_volume(scan, tmp_path / "first.h5", prior, iterations=4, sparsity=1e-4, smoothness=1)
+    ad.reconstruct_volume(scan, tmp_path / "second.h5", prior, **record["parameters"])
+    np.testing.assert_array_equal(load_volume(tmp_path / "first.h5"), load_volume(tmp_path / "second.h5"))
+
+
 def test_slices_of_air_do_not_set_the_parameters(tmp_path, no_preview):
     stack = line_integrals(views=24, rows=30, rays=32)
     stack[:, :22] = 0
