@@ -82,11 +82,13 @@ class AdmmLearner:
 
     def _revive(self) -> None:
         """Replace the atoms that nothing uses by the patches that are explained worst."""
-        dead = np.flatnonzero(~self.codes.any(axis=0))
+        loads = self.codes.sum(axis=0) * self.atoms.max(axis=1)
+        dead = np.flatnonzero(loads == 0)
         if 0 < len(dead) < len(self.atoms):
             errors = np.square(self._patches - self.codes @ self.atoms).sum(axis=1)
             worst = self._patches[np.argsort(-errors)[: len(dead)]]
             self._free_atoms[dead], self._atom_multiplier[dead] = atoms_from_patches(worst, self._constraint), 0
+            self.codes[:, dead], self._code_multiplier[:, dead] = 0, 0
 
 
 def _solve_shifted(gram: Array, shift: float, right: Array) -> Array:

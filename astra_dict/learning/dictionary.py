@@ -11,7 +11,7 @@ from ..runtime.memory import require_memory
 from ..runtime.progress import progress_bar
 from ..runtime.threads import serial_blas
 from .admm import AdmmLearner
-from .coding import coding_objective
+from .coding import coding_objective, encode
 from .constraints import CONSTRAINTS, sparsity_bound
 from .online import OnlineLearner
 from .patches import sample_patches, training_images
@@ -47,7 +47,8 @@ def learn_dictionary(
         The paper's s.
     sparsity : float, optional
         The paper's lambda, below p, for images in [0, 1]. Others are first scaled into that range. Left out, the grey
-        values are stretched over [0, 1] whatever their window, and lambda is chosen on held-out patches.
+        values are stretched over [0, 1] whatever their window, lambda is chosen on held-out patches, and one
+        atom is made flat.
     constraint : {"l2", "box"}
         Each atom has a norm of at most sqrt(p), or no value above 1.
     method : {"online", "admm"}
@@ -77,7 +78,8 @@ def learn_dictionary(
             f"{n_atoms} atoms need at least as many patches, but there are {len(patches)}; "
             "lower n_atoms, or raise n_patches, or pass more or larger images"
         )
-    low, high = _grey_range(slices, patches, stretch=sparsity is None)
+    automatic = sparsity is None
+    low, high = _grey_range(slices, patches, stretch=automatic)
     patches -= low
     patches /= high - low
     np.clip(patches, 0, 1, out=patches)
@@ -96,12 +98,13 @@ def learn_dictionary(
             else OnlineLearner(patches, n_atoms, sparsity, constraint)
         )
         steps = _run(learner, iterations or learner.max_iterations, progress)
-        objective = coding_objective(patches[-_SAMPLE:], learner.atoms, sparsity)
+        atoms = _with_flat_atom(learner.atoms, patches[:_SAMPLE], sparsity) if automatic else learner.atoms
+        objective = coding_objective(patches[-_SAMPLE:], atoms, sparsity)
     info = {"method": method, "constraint": constraint, "sparsity": sparsity, "n_patches": len(patches), "seed": seed}
     info |= {"iterations": steps, "objective": objective}
     if isinstance(learner, AdmmLearner):
         info |= {"rho": learner.rho, "converged": bool(learner.converged)}
-    return Dictionary(learner.atoms.T, patch_shape, (low, high), info)
+    return Dictionary(atoms.T, patch_shape, (low, high), info)
 
 
 def _grey_range(images: list[Array], patches: Array, stretch: bool) -> tuple[float, float]:
@@ -115,6 +118,13 @@ def _grey_range(images: list[Array], patches: Array, stretch: bool) -> tuple[flo
     if low == high:
         raise ValueError(f"the training images have the one grey value {low:g}; pass images that show the sample")
     return (0.0, 1.0) if low >= 0 and high <= 1 and not stretch else (low, high)
+
+
+def _with_flat_atom(atoms: Array, patches: Array, sparsity: float) -> Array:
+    """The atoms with the least used one made flat. Stretching lost the zero level, which a scan will need back."""
+    atoms = atoms.copy()
+    atoms[np.argmin(encode(patches, atoms, sparsity).sum(axis=0))] = 1
+    return atoms
 
 
 def _run(learner: AdmmLearner | OnlineLearner, limit: int, progress: bool) -> int:

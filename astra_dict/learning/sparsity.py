@@ -8,11 +8,11 @@ from .constraints import sparsity_bound
 from .online import OnlineLearner
 
 # Candidates for lambda, in units of p times the patches' contrast.
-_CANDIDATES = (0.04, 0.12, 0.36)
+_CANDIDATES = (0.1, 0.2, 0.4)
 _TRIAL_BATCHES = 10
 _HELD_OUT = 1000
 # The noise, over the contrast, at which denoising ranks dictionaries as few-view reconstruction does.
-_NOISE = 0.75
+_NOISE = 1.0
 
 
 def choose_sparsity(patches: Array, n_atoms: int, constraint: str, rng: np.random.Generator) -> float:
@@ -31,7 +31,7 @@ def choose_sparsity(patches: Array, n_atoms: int, constraint: str, rng: np.rando
         learner = OnlineLearner(patches[:-spare], n_atoms, sparsity, constraint)
         for _ in range(_TRIAL_BATCHES):
             learner.step()
-        return min(_denoising_error(clean, noisy, learner.atoms, share * noise * length**0.5) for share in (0.2, 2))
+        return min(_denoising_error(clean, noisy, learner.atoms, share * noise * length**0.5) for share in (0.3, 3))
 
     return min(candidates, key=error)
 

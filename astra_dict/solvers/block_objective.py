@@ -17,15 +17,33 @@ from .stopping import StoppingRule
 
 # Rows and columns by which a grid is moved, or None for the paper's own grid.
 Shift = tuple[int, int] | None
+PRICINGS = ("uniform", "contrast")
+_PRICE_OF_MEAN = 0.5
 
 
 @dataclass(frozen=True)
 class Penalties:
-    """The paper's mu/q and delta. A radius, its gamma, asks for signed coefficients in an l1 ball."""
+    """The paper's mu/q and delta. A radius, its gamma, asks for signed coefficients in an l1 ball.
+
+    `pricing` says what a unit of each atom costs: see `atom_prices`.
+    """
 
     sparsity: float
     smoothness: float
     radius: float | None = None
+    pricing: str = "uniform"
+
+
+def atom_prices(atoms: Array, pricing: str) -> Array:
+    """1 for each atom ("uniform", the paper's), or its contrast plus a share of its mean ("contrast").
+
+    At one price for all, brightness takes most of the cost and faint patterns ride along almost free, noise included.
+    Priced by contrast, a pattern costs in proportion to its amplitude, as an edge does in total variation.
+    """
+    if pricing == "uniform":
+        return np.ones(atoms.shape[1], np.float32)
+    prices = atoms.std(axis=0) + _PRICE_OF_MEAN * np.abs(atoms.mean(axis=0))
+    return np.where(prices > 0, prices, prices.max())
 
 
 class BlockObjective:
@@ -43,7 +61,8 @@ class BlockObjective:
         self.sparsity_weight = rays * penalties.sparsity
         self.boundary_weight = rays * penalties.smoothness**2 / max(self.boundary.shape[0], 1)
         grid = self.synthesis.grid
-        self._costs = np.ones((grid.n_blocks, 1), np.float32) if shift is None else grid.coverage()[:, None]
+        self._block_costs = np.ones(grid.n_blocks, np.float32) if shift is None else grid.coverage()
+        self._prices = atom_prices(atoms, penalties.pricing)
 
     def value(self, coefficients: Array, image: Array, projection: Array) -> float:
         """The paper's objective, given the image and the scan of these coefficients."""
@@ -54,24 +73,29 @@ class BlockObjective:
         return total / self.problem.sinogram.size
 
     def l1_norm(self, coefficients: Array) -> float:
-        return float(np.abs(coefficients).sum(axis=1).astype(np.float64) @ self._costs[:, 0])
+        """The coefficients' total cost."""
+        return float((np.abs(coefficients) @ self._prices).astype(np.float64) @ self._block_costs)
 
     def excess(self, coefficients: Array, step: float) -> Array:
         """What the proximal map of the coefficients' penalty and constraint takes off them."""
         if self.penalties.radius is None:
-            return np.minimum(coefficients, np.float32(step * self.sparsity_weight) * self._costs)
-        limit = np.float32(self._ball_threshold(np.abs(coefficients), self.penalties.radius)) * self._costs
+            limit = self._costs(step * self.sparsity_weight)
+            return np.minimum(coefficients, limit, out=limit)
+        limit = self._costs(self._ball_threshold(np.abs(coefficients), self.penalties.radius))
         return np.clip(coefficients, -limit, limit)
 
     def stopping_rule(self, tolerance: float) -> StoppingRule:
         sinogram = self.problem.sinogram
         return StoppingRule(tolerance, data_term(self.problem, np.zeros_like(sinogram)) / sinogram.size)
 
+    def _costs(self, factor: float) -> Array:
+        return np.einsum("i,j->ij", factor * self._block_costs, self._prices)
+
     def _ball_threshold(self, sizes: Array, radius: float) -> float:
         """The soft threshold that lands on the ball, by Michelot's method: drop what lies below it, and refit."""
         if self.l1_norm(sizes) <= radius:
             return 0.0
-        costs = np.broadcast_to(self._costs, sizes.shape).ravel()
+        costs = self._costs(1.0).ravel()
         ratios, squares = sizes.ravel() / costs, costs * costs
         while True:
             threshold = ((ratios * squares).sum(dtype=np.float64) - radius) / squares.sum(dtype=np.float64)
@@ -81,8 +105,8 @@ class BlockObjective:
             ratios, squares = ratios[above], squares[above]
 
 
-def sparsity_bound(problem: Problem, prior: Dictionary) -> float:
+def sparsity_bound(problem: Problem, prior: Dictionary, pricing: str = "uniform") -> float:
     """The mu/q from which the empty image is optimal: the paper's bound, ``max(W^T A^T w b) / m``."""
-    weighted = problem.sinogram if problem.weights is None else problem.weights * problem.sinogram
     synthesis = BlockDictionary(prior, problem.projector.image_shape)
-    return max(float(synthesis.backward(problem.projector.backward(weighted)).max()), 0.0) / weighted.size
+    gains = synthesis.backward(problem.projector.backward(problem.weighted(problem.sinogram))).max(axis=0)
+    return max(float((gains / atom_prices(prior.atoms, pricing)).max()), 0.0) / problem.sinogram.size

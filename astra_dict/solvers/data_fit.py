@@ -17,9 +17,9 @@ from .problem import Problem
 
 # Every variable moves this far along its update; anything under 2 converges.
 RELAXATION = 1.7
-_POWER_ITERATIONS = 8
-# Covers what so few power iterations miss, and a back projection that is not the exact transpose.
-_MARGIN = 1.15
+_KRYLOV_STEPS = 8
+# Covers what so few steps miss, and a back projection that is not the exact transpose.
+_MARGIN = 1.1
 _spectra: WeakKeyDictionary[Projector, Array] = WeakKeyDictionary()
 
 
@@ -44,16 +44,28 @@ def view_spectrum(projector: Projector) -> Array:
     """A filter ``S``, (rays,), with ``A A^T <= S`` and little to spare. Kept as long as the projector lives."""
     if projector not in _spectra:
         shape = _overlap(projector)
-        sinogram = np.random.default_rng(0).standard_normal(projector.sinogram_shape, np.float32)
-        root, growth = shape**-0.5, 1.0
-        for _ in range(_POWER_ITERATIONS):
-            sinogram /= np.linalg.norm(sinogram)
-            sinogram = filter_views(projector.forward(projector.backward(filter_views(sinogram, root))), root)
-            growth = float(np.linalg.norm(sinogram))
-            if growth == 0:
-                raise ValueError("no ray crosses the image; check the centre, the size and the geometry")
-        _spectra[projector] = _MARGIN * growth * shape
+        _spectra[projector] = _MARGIN * _largest_eigenvalue(projector, shape**-0.5) * shape
     return _spectra[projector]
+
+
+def _largest_eigenvalue(projector: Projector, gains: Array) -> float:
+    """That of ``F A A^T F`` for a filter F, by Arnoldi's method, which needs no exact transpose."""
+    noise = np.random.default_rng(0).standard_normal(projector.sinogram_shape, np.float32)
+    vector = (noise + noise[0] + 1).ravel()  # what all views share is the likeliest to stand out
+    basis, products = [], []
+    while len(basis) < _KRYLOV_STEPS:
+        basis.append(vector / np.linalg.norm(vector))
+        image = projector.backward(filter_views(basis[-1].reshape(noise.shape), gains))
+        products.append(filter_views(projector.forward(image), gains).ravel().astype(np.float64))
+        vector = products[-1]
+        for earlier in basis:
+            vector = vector - (earlier @ vector) * earlier
+        if np.linalg.norm(vector) <= 1e-4 * np.linalg.norm(products[-1]):
+            break
+    largest = float(np.abs(np.linalg.eigvals(np.array(basis) @ np.array(products).T)).max())
+    if largest == 0:
+        raise ValueError("no ray crosses the image; check the centre, the size and the geometry")
+    return largest
 
 
 def _overlap(projector: Projector) -> Array:

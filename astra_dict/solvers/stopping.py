@@ -9,10 +9,10 @@ _DIVERGED = 1e4
 
 
 class StoppingRule:
-    """Converged once the objective has stayed within `tolerance`, relatively, over the last third of all steps.
+    """Converged once the objective has stayed within half the relative `tolerance` over the last third of all steps.
 
-    If the distance to the optimum falls at least as fast as 1 / steps^2, as it does for these methods, that spread
-    bounds the distance. A rule on one step's change would instead stop any solver that is merely slow.
+    If the distance to the optimum falls at least as fast as 1 / steps, as it does for these methods, it is then within
+    the tolerance. A rule on one step's change would instead stop any solver that is merely slow.
     """
 
     def __init__(self, tolerance: float, empty_objective: float) -> None:
@@ -29,7 +29,7 @@ class StoppingRule:
                 "the solver diverged, which happens when the back projection is far from the transpose of the "
                 "projection; use pixels no finer than the detector's, or a Projector with device='cpu'"
             )
-        allowed = self._tolerance * max(objective, _RESOLUTION * self._empty_objective)
+        allowed = self._tolerance / 2 * max(objective, _RESOLUTION * self._empty_objective)
         first = 2 * (steps - 1) // 3
         self.converged = steps >= _FEWEST_STEPS and abs(self._history[first] - objective) <= allowed
         if self.converged:

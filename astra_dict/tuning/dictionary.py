@@ -12,7 +12,7 @@ from ..runtime.memory import require_memory
 from ..runtime.threads import thread_count
 from ..solvers.admm import Admm
 from ..solvers.base import Solver
-from ..solvers.block_objective import BlockObjective, Penalties, Shift, sparsity_bound
+from ..solvers.block_objective import PRICINGS, BlockObjective, Penalties, Shift, sparsity_bound
 from ..solvers.problem import Problem
 from ..solvers.projected_gradient import ProjectedGradient
 from ..solvers.shifted import ShiftedGrids, grid_shifts
@@ -34,6 +34,7 @@ def prepare_dictionary(
     smoothness: float | None = None,
     radius: float | None = None,
     method: str = "admm",
+    pricing: str | None = None,
     shifts: int | None = None,
     tolerance: float | None = None,
 ) -> tuple[Solver, dict[str, Any]]:
@@ -47,16 +48,17 @@ def prepare_dictionary(
         The paper's mu/q, delta and, for "l1-ball", gamma. Those left out are chosen on held-out rays.
     method : {"admm", "projected-gradient", "nnls", "l1-ball"}
         The first two solve the main problem. "nnls" has no sparsity; "l1-ball" has signed coefficients and a radius.
+    pricing : {"uniform", "contrast"}, optional
+        What a unit of an atom costs in the l1 norm: 1, as in the paper, or in proportion to the atom's contrast. The
+        latter only when the main problem's sparsity is left out.
     shifts : int, optional
         How many block grids to average: one if nothing was left to choose, otherwise 8, or 4 for a large image.
     tolerance : float, optional
-        How close, relatively, the objective should come to its optimum: 1e-3, or 1e-2 for each of several grids.
+        How close, relatively, the objective should come to its optimum: 1e-3, or 2e-2 for each of several grids.
     """
     method, strength = one_of(method, "method", METHODS), positive_number(strength, "strength")
-    sparsity, smoothness, radius, tolerance = (
-        None if value is None else positive_number(value, name, zero=True)
-        for name, value in dict(sparsity=sparsity, smoothness=smoothness, radius=radius, tolerance=tolerance).items()
-    )
+    sparsity, smoothness = _optional(sparsity, "sparsity"), _optional(smoothness, "smoothness")
+    radius, tolerance = _optional(radius, "radius"), _optional(tolerance, "tolerance")
     if sparsity and method in ("nnls", "l1-ball"):
         raise ValueError(f"method={method!r} has no sparsity; leave sparsity out, or use method='admm'")
     if radius is not None and method != "l1-ball":
@@ -64,30 +66,39 @@ def prepare_dictionary(
     if method in ("nnls", "l1-ball"):
         # A radius is found by way of the main problem's sparsity.
         sparsity = None if method == "l1-ball" and radius is None else 0.0
+    if pricing is None:
+        pricing = "contrast" if sparsity is None and method != "l1-ball" else "uniform"
+    pricing = one_of(pricing, "pricing", PRICINGS)
     if shifts is None:
         large = np.prod(problem.projector.image_shape) > _LARGE_IMAGE
         shifts = 1 if sparsity is not None and smoothness is not None else 4 if large else 8
     shifts = whole_number(shifts, "shifts")
     if tolerance is None:
-        tolerance = 1e-3 if shifts == 1 else 1e-2
+        tolerance = 1e-3 if shifts == 1 else 2e-2
     grids = _grids(prior, shifts)
     _check_memory(problem, prior, len(grids))
 
     if sparsity is None or smoothness is None:
         searched = _grids(prior, min(shifts, _SEARCH_GRIDS))
-        chosen = choose_penalties(problem, prior, searched, sparsity, smoothness, radius)
+        chosen = choose_penalties(problem, prior, searched, sparsity, smoothness, radius, pricing)
     else:
-        chosen = Penalties(sparsity, smoothness, radius)
+        chosen = Penalties(sparsity, smoothness, radius, pricing)
     chosen = replace(chosen, sparsity=strength * chosen.sparsity, smoothness=strength**0.5 * chosen.smoothness)
     if method == "l1-ball" and radius is None:
-        chosen = Penalties(0.0, chosen.smoothness, _matching_radius(BlockObjective(problem, prior, chosen, grids[0])))
+        radius = _matching_radius(BlockObjective(problem, prior, chosen, grids[0]))
+        chosen = replace(chosen, sparsity=0.0, radius=radius)
 
     # Projected gradient stays exactly at the empty image when that is optimal; ADMM would only approach it.
     kind = ProjectedGradient if _is_empty(problem, prior, chosen) or method == "projected-gradient" else Admm
     solvers = [kind(BlockObjective(problem, prior, chosen, shift), tolerance) for shift in grids]
     weight = {"radius": chosen.radius} if method == "l1-ball" else {"sparsity": chosen.sparsity}
-    parameters = {"method": method, **weight, "smoothness": chosen.smoothness, "shifts": shifts, "tolerance": tolerance}
+    parameters = {"method": method, **weight, "smoothness": chosen.smoothness}
+    parameters |= {"pricing": pricing, "shifts": shifts, "tolerance": tolerance}
     return solvers[0] if len(solvers) == 1 else ShiftedGrids(solvers), parameters
+
+
+def _optional(value: float | None, name: str) -> float | None:
+    return None if value is None else positive_number(value, name, zero=True)
 
 
 def _grids(prior: Dictionary, count: int) -> list[Shift]:
@@ -114,7 +125,9 @@ def _matching_radius(objective: BlockObjective) -> float:
 
 def _is_empty(problem: Problem, prior: Dictionary, penalties: Penalties) -> bool:
     """Whether the sparsity is at or past the paper's bound. That earns a warning unless the scan itself is empty."""
-    if penalties.radius is not None or penalties.sparsity < (bound := sparsity_bound(problem, prior)):
+    if penalties.radius is not None or penalties.sparsity < (
+        bound := sparsity_bound(problem, prior, penalties.pricing)
+    ):
         return False
     if bound > 0:
         warnings.warn(

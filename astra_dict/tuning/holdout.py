@@ -38,21 +38,25 @@ def noise_pull(problem: Problem, noise: float) -> float:
     return noise * float(np.sqrt(views * np.prod(projector.pixel_size) ** 1.5 / projector.ray_spacing))
 
 
-def search(error: Callable[[float], float], guess: float, factor: float, reach: int) -> tuple[float, float]:
+def search(
+    error: Callable[[float], float], guess: float, factor: float, reach: int, caution: float = 0.0
+) -> tuple[float, float]:
     """The value with the least error, and the least error seen.
 
     Walks downhill from the guess by `factor`, at most `reach` times, then refines by a parabola in the logarithm.
+    A value n factors from the guess must win by the share ``caution n^2``, so that a flat curve leaves the guess alone.
     Larger values are tried first, since a solver that carries on from a smoother image settles sooner.
     """
     errors = {power: error(guess * factor**power) for power in (1, 0)}
     while True:
-        best = min(errors, key=lambda power: (errors[power], abs(power)))
+        scores = {power: value * (1 + caution * power**2) for power, value in errors.items()}
+        best = min(scores, key=lambda power: (scores[power], abs(power)))
         untried = [power for power in (best - 1, best + 1) if power not in errors]
         if not untried:
             break
         if abs(untried[0]) > reach:
             return guess * factor**best, errors[best]
         errors[untried[0]] = error(guess * factor ** untried[0])
-    below, above = errors[best - 1] - errors[best], errors[best + 1] - errors[best]
+    below, above = scores[best - 1] - scores[best], scores[best + 1] - scores[best]
     offset = (below - above) / (2 * (below + above)) if below + above > 0 else 0.0
     return guess * factor ** (best + offset), errors[best]

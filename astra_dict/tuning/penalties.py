@@ -8,7 +8,7 @@ import numpy as np
 from ..operators.blocks import BoundaryDifference
 from ..priors.dictionary import Dictionary
 from ..solvers.admm import Admm
-from ..solvers.block_objective import BlockObjective, Penalties, Shift
+from ..solvers.block_objective import BlockObjective, Penalties, Shift, atom_prices
 from ..solvers.data_fit import typical_value
 from ..solvers.problem import Problem
 from ..solvers.shifted import ShiftedGrids
@@ -19,8 +19,9 @@ from .tv import search_weight
 # Steps for each candidate, which carries on from the last. The first starts cold and gets as many again.
 _TRIAL_STEPS = 6
 # First guesses: the l1 weight over the noise's pull on an atom, and a typical jump over the typical grey value.
-_SPARSITY_GUESS = 4.0
+_SPARSITY_GUESS = {"uniform": 4.0, "contrast": 1.6}
 _JUMP_GUESS = 0.06
+_CAUTION = 0.02
 # Held-out error over total variation's. Dictionaries that suit the sample stay well below this.
 _CLEARLY_WORSE = 1.5
 
@@ -32,12 +33,16 @@ def choose_penalties(
     sparsity: float | None,
     smoothness: float | None,
     radius: float | None,
+    pricing: str,
 ) -> Penalties:
     """Fill in what is None, one after the other, judging the mean of these grids. Warn if the dictionary fits badly."""
     pull, holdout = noise_pull(problem, estimate_noise(problem)), HoldOut(problem)
-    guess = _guess(problem, prior, pull)
+    guess = _guess(problem, prior, pull, pricing)
     chosen = Penalties(
-        guess.sparsity if sparsity is None else sparsity, guess.smoothness if smoothness is None else smoothness, radius
+        guess.sparsity if sparsity is None else sparsity,
+        guess.smoothness if smoothness is None else smoothness,
+        radius,
+        pricing,
     )
     if not holdout.usable:
         return chosen
@@ -53,26 +58,31 @@ def choose_penalties(
 
     least = error(chosen)
     if sparsity is None:
-        sparsity, least = search(lambda value: error(replace(chosen, sparsity=value)), chosen.sparsity, 2.5, reach=5)
+        sparsity, least = search(
+            lambda value: error(replace(chosen, sparsity=value)), chosen.sparsity, 2.5, 5, _CAUTION
+        )
         chosen = replace(chosen, sparsity=sparsity)
     if smoothness is None:
-        smoothness, least = search(lambda value: error(replace(chosen, smoothness=value)), chosen.smoothness, 2, 2)
+        smoothness, least = search(
+            lambda value: error(replace(chosen, smoothness=value)), chosen.smoothness, 2, 3, _CAUTION
+        )
         chosen = replace(chosen, smoothness=smoothness)
     _compare_with_tv(least, search_weight(holdout, pull)[1])
     return chosen
 
 
-def _guess(problem: Problem, prior: Dictionary, pull: float) -> Penalties:
+def _guess(problem: Problem, prior: Dictionary, pull: float, pricing: str) -> Penalties:
     """Penalties that resist the noise's pull. That on a typical jump is then what total variation's would be."""
     rays = problem.sinogram.size
-    atom_norm = float(np.linalg.norm(prior.atoms, axis=0).mean())
+    atom_norm = float(np.mean(np.linalg.norm(prior.atoms, axis=0) / atom_prices(prior.atoms, pricing)))
     jump = _JUMP_GUESS * typical_value(problem)
     jumps = BoundaryDifference(problem.projector.image_shape, prior.patch_shape).shape[0]
     smoothness = (pull / jump * max(jumps, 1) / rays) ** 0.5 if jump > 0 else 1.0
-    return Penalties(_SPARSITY_GUESS * pull * atom_norm / rays, smoothness)
+    return Penalties(_SPARSITY_GUESS[pricing] * pull * atom_norm / rays, smoothness)
 
 
 def _compare_with_tv(error: float, tv_error: float) -> None:
+    print("ratio", error / (tv_error or 1))
     if error > _CLEARLY_WORSE * tv_error > 0:
         warnings.warn(
             f"the dictionary predicts held-out rays {error / tv_error:.1f} times worse than total variation does, in "
