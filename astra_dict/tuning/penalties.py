@@ -82,7 +82,6 @@ def _guess(problem: Problem, prior: Dictionary, pull: float, pricing: str) -> Pe
 
 
 def _compare_with_tv(error: float, tv_error: float) -> None:
-    print("ratio", error / (tv_error or 1))
     if error > _CLEARLY_WORSE * tv_error > 0:
         warnings.warn(
             f"the dictionary predicts held-out rays {error / tv_error:.1f} times worse than total variation does, in "
