@@ -17,7 +17,8 @@ from .online import OnlineLearner
 from .patches import sample_patches, training_images
 from .sparsity import choose_sparsity
 
-_SAMPLE = 5000  # patches that suffice for a percentile or a mean
+_SAMPLE = 2000  # patches that suffice for a percentile or a mean
+_ONE_CUT_IN = 8
 _OUTLIERS = 0.1  # per cent of the pixels, at each end of the grey scale
 
 
@@ -47,8 +48,8 @@ def learn_dictionary(
         The paper's s.
     sparsity : float, optional
         The paper's lambda, below p, for images in [0, 1]. Others are first scaled into that range. Left out, the grey
-        values are stretched over [0, 1] whatever their window, lambda is chosen on held-out patches, and one
-        atom is made flat.
+        values are stretched over [0, 1] whatever their window, lambda is chosen on held-out patches, and
+        the atoms are made to include a flat one and edges against air.
     constraint : {"l2", "box"}
         Each atom has a norm of at most sqrt(p), or no value above 1.
     method : {"online", "admm"}
@@ -86,6 +87,7 @@ def learn_dictionary(
 
     with serial_blas():
         if sparsity is None:
+            _cut_to_air(patches, patch_shape, rng)
             sparsity = choose_sparsity(patches, n_atoms, constraint, rng)
         elif sparsity >= (bound := sparsity_bound(patches, constraint)):
             raise ValueError(
@@ -118,6 +120,15 @@ def _grey_range(images: list[Array], patches: Array, stretch: bool) -> tuple[flo
     if low == high:
         raise ValueError(f"the training images have the one grey value {low:g}; pass images that show the sample")
     return (0.0, 1.0) if low >= 0 and high <= 1 and not stretch else (low, high)
+
+
+def _cut_to_air(patches: Array, patch_shape: tuple[int, int], rng: np.random.Generator) -> None:
+    """Empty some patches beyond a random line. A sample has a surface, though a training crop may not show it."""
+    cut = patches[::_ONE_CUT_IN]
+    rows, columns = np.indices(patch_shape).reshape(2, -1) - (np.array(patch_shape)[:, None] - 1) / 2
+    angles, offsets = rng.uniform(0, 2 * np.pi, (len(cut), 1)), rng.uniform(-0.45, 0.45, (len(cut), 1))
+    depth = rows * np.cos(angles) + columns * np.sin(angles) + offsets * min(patch_shape)
+    cut *= np.clip(depth + 0.5, 0, 1)
 
 
 def _with_flat_atom(atoms: Array, patches: Array, sparsity: float) -> Array:

@@ -15,6 +15,9 @@ _SWEEPS = 5
 _DATA_SHARE = 0.6
 # The share of the image's contrast by which the multipliers move it in one sweep.
 _IMAGE_BALANCE = 0.15
+# What a block's step may cost in mismatch, over what it gains. A share of the mean steadies blocks with neither.
+_CODE_BALANCE = 0.7
+_POOLING = 0.02
 # Convergence is proved for fixed steps, so they adapt only this long.
 _ADAPTIVE_STEPS = 128
 
@@ -28,8 +31,11 @@ class Admm:
         synthesis = objective.synthesis
         self._tolerance, self._fit = tolerance, DataFit(objective.problem)
         atoms = synthesis.atoms.astype(np.float64)
-        energies, self._axes = np.linalg.eigh(atoms @ atoms.T)
-        self._energies, self._atom_energy = np.maximum(energies, 0), float(np.square(atoms).sum(axis=0).max())
+        # On the eigenvectors of D D^T the inverse is diagonal, which lets every block have a step of its own.
+        energies, axes = np.linalg.eigh(atoms @ atoms.T)
+        self._axes, self._turned_atoms = axes.astype(np.float32), (axes.T @ atoms).astype(np.float32)
+        self._energies = np.maximum(energies, 0).astype(np.float32)
+        self._atom_energy = float(np.square(atoms).sum(axis=0).max())
         self.coefficients = np.zeros(synthesis.coefficient_shape, np.float32)
         self.image = np.zeros(synthesis.grid.image_shape, np.float32)
         # x as blocks; a less the scaled multiplier of a = beta; and the multiplier of the jumps.
@@ -37,7 +43,7 @@ class Admm:
         self._anchor = self.coefficients.copy()
         self._tension = np.zeros(objective.boundary.shape[0], np.float32)
         self._image_step = 3 / self._fit.stiffness
-        self._code_step = self._image_step / self._atom_energy
+        self._code_step = np.full((len(self._blocks), 1), self._image_step / self._atom_energy, np.float32)
         self.restart(objective)
 
     def restart(self, objective: BlockObjective) -> None:
@@ -67,12 +73,12 @@ class Admm:
 
     def _sweep(self) -> tuple[Array, Array, Array]:
         """Update every variable once. Return beta before its proximal map, what that takes off, and the pull on x."""
-        objective, grid, atoms = self._objective, self._objective.synthesis.grid, self._objective.synthesis.atoms
+        objective, grid, atoms = self._objective, self._objective.synthesis.grid, self._turned_atoms
         pull = self._fit.pull() + objective.boundary.backward(self._tension)
         descent = -self._image_step * grid.cut(pull)
         # The nearest pair with x = D a to (blocks + descent, anchor) is (blocks + move, anchor + push).
-        force = (self._blocks + descent - self._anchor @ atoms.T) @ self._inverse
-        move, push = descent - self._image_step / self._code_step * force, force @ atoms
+        force = ((self._blocks + descent) @ self._axes - self._anchor @ atoms.T) * self._inverse
+        move, push = descent - self._image_step / self._code_step * (force @ self._axes.T), force @ atoms
 
         ahead = grid.join(self._blocks + 2 * move)
         self._blocks += RELAXATION * move
@@ -104,21 +110,21 @@ class Admm:
             self._image_step = min(max(_IMAGE_BALANCE * contrast / force, 0.1 / stiffness), 100 / stiffness)
 
     def _balance_code_step(self, change: Array, mismatch: Array, excess: Array) -> None:
-        """A longer step lowers the objective faster but leaves W beta further from x. Keep gain and cost alike."""
+        """A longer step lowers the objective faster but leaves W beta further from x. Match the two in each block."""
         gain, cost = _energy(change) / self._code_step, self._fit.stiffness * _energy(mismatch)
-        factor = min(max((0.7 * gain / cost) ** 0.2, 0.5), 2.0) if cost > 0 else 1.0
+        ratio = _CODE_BALANCE * (gain + _POOLING * gain.mean()) / np.maximum(cost + _POOLING * cost.mean(), 1e-200)
         natural = self._image_step / self._atom_energy
-        step = min(max(factor * self._code_step, 1e-2 * natural), 1e3 * natural)
+        step = np.clip(np.clip(ratio**0.2, 0.5, 2) * self._code_step, 1e-2 * natural, 1e3 * natural).astype(np.float32)
         self._anchor += (1 - step / self._code_step) * excess  # keeps the multiplier as it was
         self._code_step = step
 
     def _apply_steps(self) -> None:
         objective, step = self._objective, self._image_step
-        self._inverse = (self._axes / (self._energies + step / self._code_step) @ self._axes.T).astype(np.float32)
+        self._inverse = 1 / (self._energies + step / self._code_step)
         self._fit.set_step(step / _DATA_SHARE)
         metric = objective.boundary.norm_squared_bound * step / (1 - _DATA_SHARE)
         self._tension_gain = RELAXATION / (1 + metric * objective.boundary_weight)
 
 
-def _energy(values: Array) -> float:
-    return float(np.einsum("ij,ij->i", values, values).sum(dtype=np.float64))
+def _energy(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows, rows).astype(np.float64)[:, None]

@@ -76,27 +76,27 @@ class BlockObjective:
         """The coefficients' total cost."""
         return float((np.abs(coefficients) @ self._prices).astype(np.float64) @ self._block_costs)
 
-    def excess(self, coefficients: Array, step: float) -> Array:
-        """What the proximal map of the coefficients' penalty and constraint takes off them."""
+    def excess(self, coefficients: Array, step: float | Array) -> Array:
+        """What the proximal map of the coefficients' penalty and constraint takes off them, at one step or (q, 1)."""
         if self.penalties.radius is None:
             limit = self._costs(step * self.sparsity_weight)
             return np.minimum(coefficients, limit, out=limit)
-        limit = self._costs(self._ball_threshold(np.abs(coefficients), self.penalties.radius))
+        limit = self._costs(step * self._ball_multiplier(np.abs(coefficients), step, self.penalties.radius))
         return np.clip(coefficients, -limit, limit)
 
     def stopping_rule(self, tolerance: float) -> StoppingRule:
         sinogram = self.problem.sinogram
         return StoppingRule(tolerance, data_term(self.problem, np.zeros_like(sinogram)) / sinogram.size)
 
-    def _costs(self, factor: float) -> Array:
-        return np.einsum("i,j->ij", factor * self._block_costs, self._prices)
+    def _costs(self, factor: float | Array) -> Array:
+        return np.einsum("i,j->ij", np.ravel(factor).astype(np.float32) * self._block_costs, self._prices)
 
-    def _ball_threshold(self, sizes: Array, radius: float) -> float:
-        """The soft threshold that lands on the ball, by Michelot's method: drop what lies below it, and refit."""
+    def _ball_multiplier(self, sizes: Array, step: float | Array, radius: float) -> float:
+        """The l1 weight whose threshold lands on the ball, by Michelot's method: drop what lies below it, and refit."""
         if self.l1_norm(sizes) <= radius:
             return 0.0
-        costs = self._costs(1.0).ravel()
-        ratios, squares = sizes.ravel() / costs, costs * costs
+        limits = self._costs(step)
+        ratios, squares = (sizes / limits).ravel(), (limits * self._costs(1.0)).ravel()
         while True:
             threshold = ((ratios * squares).sum(dtype=np.float64) - radius) / squares.sum(dtype=np.float64)
             above = np.flatnonzero(ratios > threshold)

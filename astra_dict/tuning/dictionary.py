@@ -54,7 +54,7 @@ def prepare_dictionary(
     shifts : int, optional
         How many block grids to average: one if nothing was left to choose, otherwise 8, or 4 for a large image.
     tolerance : float, optional
-        How close, relatively, the objective should come to its optimum: 1e-3, or 2e-2 for each of several grids.
+        How close, relatively, the objective should come to its optimum: 1e-3, or 0.05 for each of several grids.
     """
     method, strength = one_of(method, "method", METHODS), positive_number(strength, "strength")
     sparsity, smoothness = _optional(sparsity, "sparsity"), _optional(smoothness, "smoothness")
@@ -74,7 +74,7 @@ def prepare_dictionary(
         shifts = 1 if sparsity is not None and smoothness is not None else 4 if large else 8
     shifts = whole_number(shifts, "shifts")
     if tolerance is None:
-        tolerance = 1e-3 if shifts == 1 else 2e-2
+        tolerance = 1e-3 if shifts == 1 else 0.05
     grids = _grids(prior, shifts)
     _check_memory(problem, prior, len(grids))
 
