@@ -1,10 +1,13 @@
-"""Volumes through the command line: two workers against one thread, and peak memory at ten times the slices."""
+"""Volumes through the command line: two workers against one thread, and peak memory at ten times the slices.
 
-import os
+python benchmarks/volumes.py [SLICES]
+"""
+
 import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import astra
@@ -14,8 +17,7 @@ from scipy import ndimage
 
 import astra_dict as ad
 
-SIZE, VIEWS = 256, 30
-SECONDS_ON_ONE_THREAD = 25  # the number of slices is chosen to take about this long
+SIZE, VIEWS, SLICES = 256, 30, 23
 
 
 def foam(seed: int) -> np.ndarray:
@@ -34,51 +36,53 @@ def write_scan(path: Path, rows: int) -> Path:
     return path
 
 
-def reconstruct(scan: Path, *flags: object) -> tuple[float, float]:
-    """Wall-clock seconds of the whole command, and the peak resident megabytes of its largest process."""
+@dataclass
+class Cost:
+    seconds: float  # of the whole command
+    after_tuning: float  # of these, from the end of tuning: starting workers, the slices and the preview
+    megabytes: float  # peak resident memory of the largest process
+
+
+def reconstruct(scan: Path, *flags: object) -> Cost:
     command = ["-m", "astra_dict", "reconstruct", scan, "-o", scan.with_name("volume.h5"), "--overwrite", *flags]
-    # A child's peak starts from its parent's, so a bare interpreter stands between us and reports it.
+    # A child's peak memory starts from its parent's, so a bare interpreter stands between us and reports it.
     measure = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", measure, sys.executable, *map(str, command)], capture_output=True)
-    if done.returncode:
-        raise RuntimeError(os.fsdecode(done.stderr))
-    return time.perf_counter() - start, int(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10)
+    start = tuned = time.perf_counter()
+    arguments = [sys.executable, "-c", measure, sys.executable, *map(str, command)]
+    with tempfile.TemporaryFile("w+") as errors:
+        with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=errors, text=True) as process:
+            for line in process.stdout:
+                tuned = time.perf_counter() if line.startswith("Parameters:") else tuned
+        end = time.perf_counter()
+        if process.returncode:
+            errors.seek(0)
+            raise RuntimeError(errors.read())
+    return Cost(end - start, end - tuned, int(line) / (2**20 if sys.platform == "darwin" else 2**10))
 
 
-def seconds_for_a_slice(scan_file: Path, prior: ad.Mixture) -> float:
-    scan = ad.open_scan(scan_file)
-    sinogram, weights = scan.sinogram(0)
-    parameters = ad.reconstruct(sinogram, scan.angles, prior, weights=weights).parameters
-    with ad.limit_threads(1):
-        start = time.perf_counter()
-        ad.reconstruct(sinogram, scan.angles, prior, weights=weights, **parameters)
-    return time.perf_counter() - start
-
-
-def run() -> list[str]:
+def run(slices: int = SLICES) -> list[str]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        prior = ad.learn_mixture([foam(1), foam(2)])
-        prior.save(folder / "prior.npz")
-        slices = 2 * max(
-            2, round(SECONDS_ON_ONE_THREAD / seconds_for_a_slice(write_scan(folder / "one.h5", 1), prior) / 2)
-        )
-        scan, with_prior = write_scan(folder / "scan.h5", slices), ("--prior", folder / "prior.npz")
-        one, _ = reconstruct(scan, *with_prior, "--workers", 1, "--threads", 1)
-        two, _ = reconstruct(scan, *with_prior, "--workers", 2, "--threads", 2)
+        ad.learn_mixture([foam(1), foam(2)], n_patches=30_000).save(folder / "prior.npz")
+        with_prior = ("--prior", folder / "prior.npz")
+        reconstruct(write_scan(folder / "scan.h5", 1), *with_prior, "--iterations", 1)  # compiles the kernels
+        scan = write_scan(folder / "scan.h5", slices)
+        one = reconstruct(scan, *with_prior, "--workers", 1, "--threads", 1)
+        two = reconstruct(scan, *with_prior, "--workers", 2, "--threads", 2)
         with_fbp = ("--method", "fbp", "--workers", 1)
-        few, many = (reconstruct(write_scan(folder / "scan.h5", rows), *with_fbp)[1] for rows in (100, 1000))
+        few, many = (reconstruct(write_scan(folder / "scan.h5", rows), *with_fbp).megabytes for rows in (60, 600))
     return [
-        f"{slices} mixture slices of {SIZE} x {SIZE} from {VIEWS} views, the whole command with start-up and tuning: "
-        f"one thread {one:.1f} s, two workers {two:.1f} s, {one / two:.2f} times as fast",
-        f"Peak memory of FBP at {SIZE} x {SIZE}: 100 slices {few:.0f} MB, 1000 slices {many:.0f} MB, "
+        f"{slices} mixture slices of {SIZE} x {SIZE} from {VIEWS} views, two workers against one thread:",
+        f"  after tuning: {two.after_tuning:.1f} s against {one.after_tuning:.1f} s, "
+        f"{one.after_tuning / two.after_tuning:.2f} times as fast",
+        f"  whole command: {two.seconds:.1f} s against {one.seconds:.1f} s, {one.seconds / two.seconds:.2f} times as fast",
+        f"Peak memory of FBP at {SIZE} x {SIZE}: 60 slices {few:.0f} MB, 600 slices {many:.0f} MB, "
         f"{many / few:.2f} times as much",
     ]
 
 
 if __name__ == "__main__":
-    print("\n".join(run()))
+    print("\n".join(run(*map(int, sys.argv[1:2]))))

@@ -39,8 +39,10 @@ def main(arguments: list[str] | None = None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     full, sparse = given.scans or (simulate(folder / "full.npz", 120, 0), simulate(folder / "sparse.npz", 12, 1))
 
+    quickly = {} if given.scans else {"n_groups": 12, "n_patches": 10_000}  # enough for the small simulated scans
+
     ad.reconstruct_volume(full, folder / "reference.tif", method="fbp", overwrite=True, progress=True)
-    prior = ad.learn_mixture(ad.read_images(folder / "reference.tif"), progress=True)
+    prior = ad.learn_mixture(ad.read_images(folder / "reference.tif"), progress=True, **quickly)
 
     scan = ad.open_scan(sparse)  # takes angles=, center=, rows=, binning= and more
     print(scan)

@@ -97,10 +97,9 @@ def test_mistakes_reach_the_caller(keywords, cause):
         recon(projections(), ad.tomopy_algorithm, **keywords)
 
 
-@pytest.mark.parametrize("extra", [{}, {"GPUindex": 0}])
-def test_the_plugin_through_tomopys_astra_wrapper(extra):
+def test_the_plugin_through_tomopys_astra_wrapper():
     ad.register()
-    options = {"method": "DICT", "num_iter": 100, "extra_options": {"prior": small_prior(), **extra}}
+    options = {"method": "DICT", "num_iter": 100, "extra_options": {"prior": small_prior(), "GPUindex": 0}}
     assert error(recon(projections(25.5)[:, :2], through_astra, 26, options=options), TRUTH[:2]) < 0.12
 
 

@@ -51,16 +51,21 @@ def zingers(attenuation: Array, row: int, noise_shape: Array | float, use_rows: 
     reference, detail = _darker_side(beside)
     noise = noise_shape * _SIGMA_PER_MAD / np.sqrt(2) * np.median((np.abs(own - beside[2]) / noise_shape)[:, ::3])
     contrast = np.ptp(np.percentile(reference[:, ::3], [2, 98]))
+    least = np.maximum((4 if use_rows else 5) * noise, 0.08 * contrast)
+    excess = reference - own
     if use_rows:
         rows = _neighbours(np.arange(attenuation.shape[1]), 0, (-HALO, -2, 2, HALO))
-        above_and_below, vertical_detail = _darker_side([attenuation[:, others[row]] for others in rows])
-        reference, detail = np.minimum(reference, above_and_below), np.minimum(detail, vertical_detail)
-    excess = reference - own
-    found = excess > np.maximum(np.maximum((4 if use_rows else 5) * noise, 0.08 * contrast), 2 * detail)
-    if not use_rows:
+        upright, upright_detail = _darker_side([attenuation[:, others[row]] for others in rows])
+        # At the end of a track, two of the neighbours in one direction are struck too: there, the third must do.
+        across, along = np.minimum(excess, upright + upright_detail - own), np.minimum(upright - own, excess + detail)
+        found = (across > np.maximum(least, 2 * detail)) | (along > np.maximum(least, 2 * upright_detail))
+        excess = np.maximum(across, along)
+    else:
         # A crack seen end-on is as narrow as a zinger, but it shows in the next view too.
         before, after = _neighbours(ndimage.maximum_filter1d(excess, 7), 0, (-1, 1))
-        found &= np.maximum(before, after) < 0.4 * excess
+        found = (excess > np.maximum(least, 2 * detail)) & (np.maximum(before, after) < 0.4 * excess)
+    # Nothing in a sample makes a ray much brighter than the open beam.
+    found |= np.minimum(-own, np.max(beside, 0) - own) > np.maximum(2 * least, 0.25 * contrast)
     left, right = _neighbours(found, 1, (-1, 1))
     return found | ((left | right) & (excess > np.maximum(2 * noise, 0.04 * contrast)))
 

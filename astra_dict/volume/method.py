@@ -98,8 +98,9 @@ class Method:
                 bar.update()
                 return result
 
-            # With threads to spare, they serve better inside one search than on a slice each.
-            results = parallel_map(search, usable) if thread_count() <= len(usable) else list(map(search, usable))
+            # Searches side by side as far as that fills the threads; the others use the threads within.
+            abreast = len(usable) - len(usable) % thread_count()
+            results = parallel_map(search, usable[:abreast]) + [search(at) for at in usable[abreast:]]
         distances = [sum(_distance(one.parameters, other.parameters) for other in results) for one in results]
         typical = int(np.argmin(distances))
         return self.with_parameters(results[typical].parameters), {usable[typical]: results[typical].image}

@@ -19,9 +19,13 @@ def grey_limits(images: Sequence[Array]) -> tuple[float, float]:
 
 
 def save_panels(
-    path: Path, rows: Sequence[Sequence[tuple[str, Array]]], limits: tuple[float, float], caption: str
+    path: Path,
+    rows: Sequence[Sequence[tuple[str, Array]]],
+    limits: tuple[float, float],
+    caption: str,
+    label: str = "attenuation per pixel",
 ) -> None:
-    """Save rows of (title, image) as a PNG."""
+    """Save rows of (title, image) as a PNG. ``label`` is the colour bar's."""
     from matplotlib.figure import Figure  # without pyplot, no window opens and the user's back end stays
 
     figure = Figure((_INCHES * len(rows[0]) + 1.2, _INCHES * len(rows) + 0.8), dpi=100, layout="constrained")
@@ -31,7 +35,7 @@ def save_panels(
             shown = axes.imshow(image, cmap="gray", vmin=limits[0], vmax=limits[1])
             axes.set_title(title, parse_math=False)
             axes.set_axis_off()
-    figure.colorbar(shown, ax=grid, shrink=0.8, label="attenuation per pixel")
+    figure.colorbar(shown, ax=grid, shrink=0.8, label=label)
     figure.suptitle(caption, parse_math=False)
     picture = io.BytesIO()
     figure.savefig(picture, format="png")

@@ -1,6 +1,7 @@
 import inspect
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,14 +29,13 @@ def in_empty_folder(tmp_path, monkeypatch):
     write_data_exchange(tmp_path / "full.h5", line_integrals(views=90, rows=8, rays=48, center=22.7))
 
 
-def test_from_a_full_scan_to_a_volume_from_a_sparse_one(tmp_path):
+def test_from_a_full_scan_to_a_volume_from_a_sparse_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(ad, "learn_mixture", partial(ad.learn_mixture, n_groups=8, n_patches=4000), raising=False)
     assert "Wrote reference.tif" in run("reconstruct full.h5 --rows 0:6 --method fbp -o reference.tif")
     assert "left out" in run("learn reference.tif -o prior.npz --patch-size 6")
     assert isinstance(ad.load_prior("prior.npz"), ad.Mixture)
-    printed = run(
-        "reconstruct full.h5 --rows 6:8 --views 12 --prior prior.npz -o volume.h5 --strength 1.2 --rotation 90"
-    )
-    assert all(topic in printed for topic in ("center:", "values:", "rotation 1.571", "Masked"))
+    printed = run("reconstruct full.h5 --rows 6:8 --views 12 --prior prior.npz -o volume.h5 --strength 1.2 --threads 1")
+    assert all(topic in printed for topic in ("center:", "values:", "Parameters:", "Masked"))
     assert error(load_volume(tmp_path / "volume.h5")[1], image(discs(7, 48 * 0.34), 48)) < 0.17
     assert "Best: " in run("compare full.h5 --rows 7 --views 12 --prior prior.npz -o comparison")
     assert "mixture" in run("info prior.npz")
@@ -86,6 +86,13 @@ def test_ctrl_c_says_how_to_go_on(monkeypatch):
 
     monkeypatch.setattr("astra_dict.volume.job.Job.run", interrupt)
     assert "same command will carry on" in run("reconstruct full.h5 -o v.h5 --method fbp", status=130)
+
+
+def test_scale_and_rotation_reach_the_prior_in_its_units(monkeypatch):
+    calls = []
+    monkeypatch.setattr("astra_dict.volume.comparison.compare", lambda *_, **given: calls.append(given) or {"tv": 1})
+    run("compare full.h5 --prior prior.npz -o comparison --scale auto --rotation 90")
+    assert (calls[0]["scale"], calls[0]["rotation"]) == ("auto", np.pi / 2)
 
 
 def test_the_flags_are_open_scans_options():

@@ -96,6 +96,14 @@ def test_defects_are_masked_and_counted_and_nothing_else_is(tmp_path):
     assert np.abs(found.values - INTEGRALS[:, 4])[~expected].max() < 0.07
 
 
+def test_a_track_across_rows_is_masked_and_an_upright_crack_is_not(tmp_path):
+    cracked = INTEGRALS.copy()
+    cracked[:, :, 40] -= 0.3
+    projections, flats, darks = counts(cracked)
+    projections[9, 2:8, 55] = 60000
+    assert np.argwhere(scan_of(tmp_path, projections, flats, darks).sinogram(4)[1] == 0).tolist() == [[9, 55]]
+
+
 def test_zingers_in_a_lone_sinogram_are_masked_and_a_crack_is_not():
     clean = line_integrals(views=60, rows=1, rays=96)[:, 0]
     clean[30:34, 40] -= 0.4

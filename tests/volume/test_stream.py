@@ -114,10 +114,10 @@ def test_a_smaller_size_is_a_crop(tmp_path, scan, no_preview):
 
 def test_memory_does_not_grow_with_the_slices(tmp_path, no_preview):
     peaks = []
-    for rows in (40, 40, 400):
-        np.save(tmp_path / "scan.npy", np.repeat(line_integrals(views=24, rows=1, rays=96), rows, 1))
-        tracemalloc.start()
+    for rows in (2, 20, 200):
+        np.save(tmp_path / "scan.npy", np.repeat(line_integrals(views=24, rows=1, rays=128), rows, 1))
         scan = ad.open_scan(tmp_path / "scan.npy", angles=half_turn(24))
+        tracemalloc.start()
         ad.reconstruct_volume(scan, tmp_path / "volume.h5", method="fbp", workers=1, overwrite=True)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
