@@ -1,6 +1,7 @@
 """Learning the mixture prior."""
 
 import weakref
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..runtime.memory import require_memory
 from ..runtime.progress import progress_bar
 from ..runtime.threads import parallel_map, serial_blas, spans
 from .clustering import fit_groups
-from .patches import PatchSource, training_images
+from .patches import PatchSource, symmetries, training_images
 from .tiles import choose_tiles, posed
 
 SIZES = (1, 2, 3.5)  # of the patches, as multiples of the smallest
@@ -23,6 +24,7 @@ TURNS = (15, 30, 45)  # degrees; with quarter turns and flips, every multiple of
 TURNED_SHARE = 0.25
 ASSIGNMENT_NOISE = 0.1  # in standard grey
 _PATCHES_PER_GROUP = 100  # at least, so small training sets get fewer groups
+_OPTIONS = ("patch_size", "n_groups", "n_patches", "seed")
 _CHUNK = 8192
 _MAX_PATCH_SIZE = 16
 
@@ -31,8 +33,8 @@ def learn_mixture(
     images: object,
     *,
     patch_size: int = 8,
-    n_groups: int = 100,
-    n_patches: int = 200_000,
+    n_groups: int = 200,
+    n_patches: int = 300_000,
     seed: int = 0,
     progress: bool = False,
 ) -> Mixture:
@@ -75,16 +77,22 @@ _reposed: "weakref.WeakKeyDictionary[Mixture, tuple[tuple[float, float], Mixture
 
 
 def reposed(prior: Mixture, scale: float, rotation: float) -> Mixture:
-    """The mixture learned again from its tiles, magnified and turned. The latest pose is kept for the next slice."""
+    """The mixture for another scale and rotation. The latest is kept for the next slice."""
     if scale == 1 and rotation == 0:
         return prior
     pose, mixture = _reposed.get(prior, (None, prior))
     if pose != (scale, rotation):
-        options = {name: prior.info[name] for name in ("patch_size", "n_groups", "n_patches", "seed")}
-        models = learn_models(prior.tiles, **options, scale=scale, rotation=rotation)
-        mixture = Mixture(models, prior.tiles, prior.grey_mean, prior.grey_deviation, prior.info)
+        mixture = relearned(prior, scale, rotation)
         _reposed[prior] = (scale, rotation), mixture
     return mixture
+
+
+def relearned(prior: Mixture, scale: float, rotation: float, **limits: int) -> Mixture:
+    """The mixture learned again from its tiles, magnified and turned, with its options held to any `limits`."""
+    options = {name: whole_number(prior.info.get(name), f"the prior's {name}", 0) for name in _OPTIONS}
+    options |= {name: min(options[name], limit) for name, limit in limits.items()}
+    tiles = tuple(parallel_map(lambda tile: frozen(posed(tile, scale, rotation)), prior.tiles))
+    return replace(prior, models=learn_models(tiles, **options), tiles=tiles)
 
 
 def learn_models(
@@ -93,24 +101,22 @@ def learn_models(
     n_groups: int,
     n_patches: int,
     seed: int,
-    scale: float = 1.0,
-    rotation: float = 0.0,
     progress: bool = False,
 ) -> tuple[PatchModel, ...]:
     """One model for each patch size that the tiles are large enough for."""
     rng, models = np.random.default_rng(seed), []
     with serial_blas(), progress_bar(len(SIZES), "Learning", progress) as bar:
-        poses = [(tile, scale, rotation + np.deg2rad(turn)) for turn in (0, *TURNS) for tile in tiles]
-        images = parallel_map(lambda pose: posed(*pose), poses)
+        poses = [(tile, 1.0, np.deg2rad(turn)) for turn in TURNS for tile in tiles]
+        turned_tiles = parallel_map(lambda pose: posed(*pose), poses)
         for size, rank in zip(SIZES, RANKS, strict=True):
             side = round(size * patch_size)
-            upright, turned = (PatchSource(part, (side, side)) for part in (images[: len(tiles)], images[len(tiles) :]))
+            upright, turned = (PatchSource(part, (side, side)) for part in (list(tiles), turned_tiles))
             if len(upright) < (side**2 if models else 1):
                 break
             models.append(learn_model(upright, turned, side, rank, n_groups, n_patches, rng))
             bar.update()
     if not models:
-        raise ValueError(f"at scale {scale:g} the training images are smaller than a patch; learn from larger images")
+        raise ValueError("at this scale the training images are smaller than a patch; learn from larger images")
     return tuple(models)
 
 
@@ -123,14 +129,13 @@ def learn_model(
     n_patches: int,
     rng: np.random.Generator,
 ) -> PatchModel:
-    pixels = np.arange(side * side).reshape(side, side)
-    symmetries = [np.rot90(flip, turns).ravel() for flip in (pixels, pixels.T) for turns in range(4)]
-    basis = _principal_basis(upright.patches(rng.integers(len(upright), size=4000)), symmetries, rank)
+    orders = symmetries(side)
+    basis = _principal_basis(upright.patches(rng.integers(len(upright), size=4000)), orders, rank)
     draws = []
     for source, share in ((upright, 1 - TURNED_SHARE), (turned, TURNED_SHARE)):
-        count = min(int(np.ceil(share * n_patches / len(symmetries))), len(source))
-        require_memory(16 * count * len(symmetries) * rank, f"learning from {n_patches} patches", "lower n_patches")
-        for order in symmetries if count else ():
+        count = min(int(np.ceil(share * n_patches / len(orders))), len(source))
+        require_memory(16 * count * len(orders) * rank, f"learning from {n_patches} patches", "lower n_patches")
+        for order in orders if count else ():
             numbers = np.sort(rng.choice(len(source), count, replace=False))
             draws += [(source, numbers[a:b], order) for a, b in spans(count, _CHUNK)]
     # Reordering the basis stands in for flipping and turning each patch.
@@ -147,12 +152,12 @@ def fit_model(points: Array, basis: Array, n_groups: int, rng: np.random.Generat
     return PatchModel(basis, weights, means, atoms[:, :, ::-1], np.maximum(variances[:, ::-1], 0))
 
 
-def _principal_basis(patches: Array, symmetries: list[Array], rank: int) -> Array:
+def _principal_basis(patches: Array, orders: list[Array], rank: int) -> Array:
     """The constant patch, then the strongest directions of the rest, with room for smooth shapes of any kind."""
     pixels = patches.shape[1]
     patches = patches - patches.mean(1, keepdims=True)
     covariance = np.float64(patches.T @ patches) / len(patches)
-    covariance = np.mean([covariance[np.ix_(order, order)] for order in symmetries], axis=0)
+    covariance = np.mean([covariance[np.ix_(order, order)] for order in orders], axis=0)
     smooth = smooth_covariance(round(pixels**0.5), 0.0, 1.0, 1.0)
     covariance += 0.1 * max(np.trace(covariance), 1e-6) / np.trace(smooth) * smooth
     directions = np.linalg.eigh(covariance)[1][:, ::-1][:, : min(rank, pixels) - 1]

@@ -52,6 +52,12 @@ def usable_corners(image: Array, patch_shape: tuple[int, int]) -> Array:
     return ~_any_in_patch(np.isnan(image), patch_shape) & _any_in_patch(image != 0, patch_shape)
 
 
+def symmetries(side: int) -> list[Array]:
+    """The eight flips and quarter turns of a square patch, as orders of its pixels."""
+    pixels = np.arange(side * side).reshape(side, side)
+    return [np.rot90(flip, turns).ravel() for flip in (pixels, pixels.T) for turns in range(4)]
+
+
 class PatchSource:
     """Every usable overlapping patch of some images, numbered from 0 to ``len(source)``."""
 

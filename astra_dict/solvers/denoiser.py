@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from ..priors.mixture import Mixture
 from ..runtime.arrays import Array
+from ..runtime.threads import parallel_map
 from .patch_filter import PatchFilter
 
 OVERLAP = 0.4  # the stride, as a share of the patch side
@@ -15,13 +16,15 @@ _CALIBRATION_LEVELS = (0.25, 1.0, 2.0)
 _CALIBRATION_SIDE = 192
 # A scan's errors reach further than white noise does, so larger patches get more say than denoising alone gives them.
 BASE_SHARE, SHARE_GAIN = 0.2, 0.7
+SMOOTH_SHARE = 0.7
 
 
 class Denoiser:
     """A mixture made ready for use. It holds no state of any one reconstruction."""
 
     def __init__(self, prior: Mixture) -> None:
-        self._finest, *self._wider = (PatchFilter(model) for model in prior.models)
+        self.filters = parallel_map(PatchFilter, prior.models)
+        self._finest, *self._wider = self.filters
         self.darkest = float(np.nanpercentile(np.concatenate([tile.ravel()[::7] for tile in prior.tiles]), 0.5))
         clean = _busiest_crop(prior.tiles)
         self._shares = np.array([self._calibrate(clean, level) for level in _CALIBRATION_LEVELS]).T
@@ -30,7 +33,8 @@ class Denoiser:
         denoised = self._finest.apply(image, level, FINE_OVERLAP, rng)
         for wide, shares in zip(self._wider, self._shares, strict=True):
             share = np.interp(np.log(level), np.log(_CALIBRATION_LEVELS), shares)
-            denoised += np.float32(share) * wide.apply(image, level, OVERLAP, rng, less=denoised)
+            by_atom = np.float32(share + max(SMOOTH_SHARE - share, 0) * wide.smoothness)
+            denoised += wide.apply(image, level, OVERLAP, rng, denoised, by_atom)
         return denoised
 
     def _calibrate(self, clean: Array, level: float) -> list[float]:

@@ -22,7 +22,7 @@ LEVELS_PER_OCTAVE = 4  # levels are rounded to this ladder, so that their tables
 MOMENTUM = 0.8
 EARLY_WEIGHT = 0.25  # share of its weight that the prior starts with, so that faint structure can take hold
 DATA_STEPS = 3
-ITERATIONS = 36
+ITERATIONS = 48
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Settings:
     noise: float  # of a ray of weight 1
     mean: float  # the image is ``mean + deviation * standard grey``
     deviation: float
-    prior_weight: float = 1.0
+    prior_weight: float = 0.6
     final_level: float = 0.3
 
 

@@ -7,9 +7,10 @@ phase that the training images lack keep the level that the data give them.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..priors.gaussians import density_table, log_densities
-from ..priors.generic import generic_covariances
+from ..priors.generic import FLAT, generic_covariances
 from ..priors.mixture import PatchModel
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
@@ -19,7 +20,8 @@ LEADING = 24  # coordinates that decide a patch's group
 GENERIC_WEIGHT = 0.01
 FREE_WEIGHT = 0.01
 FREE_SPREAD = 3.0  # of a free grey level, in standard grey
-UNCERTAINTY = 1.5  # share of the noise variance by which the image itself is in doubt
+UNCERTAINTY = 1.3  # share of the noise variance by which the image itself is in doubt
+BLUR = 2.5
 _NEGLIGIBLE = 2.0  # groups this far below the best, in log probability, are skipped
 _STRIP = 1400  # patches that one thread takes at a time
 
@@ -41,6 +43,8 @@ class PatchFilter:
         self.side, self.basis = model.patch_size, np.array(model.basis)
         generic = generic_covariances(self.basis)
         generic[:, 0, 0] = (10 * FREE_SPREAD * self.side) ** 2
+        blurred = ndimage.gaussian_filter(self.basis.T.reshape(-1, self.side, self.side), (0, BLUR, BLUR))
+        self.smoothness = np.sum(blurred**2, axis=(1, 2))  # of each basis patch: 1 if constant, near 0 if fine
         self.learned = len(model.weights)
         self._weights = np.r_[model.weights, np.full(len(generic), GENERIC_WEIGHT / len(generic))]
         self._means = np.r_[model.means, np.zeros((len(generic), self.basis.shape[1]), np.float32)]
@@ -79,7 +83,13 @@ class PatchFilter:
         return Tables(shape, *(np.ascontiguousarray(array, np.float32) for array in rest))
 
     def apply(
-        self, image: Array, level: float, overlap: float, rng: np.random.Generator, less: Array | None = None
+        self,
+        image: Array,
+        level: float,
+        overlap: float,
+        rng: np.random.Generator,
+        less: Array | None = None,
+        shares: Array | float = 1.0,
     ) -> Array:
         """The average of the denoised patches; with `less`, of what they add to that image within the basis.
 
@@ -87,7 +97,7 @@ class PatchFilter:
         """
         tables, side, stride = self.tables(level), self.side, max(1, round(overlap * self.side))
         if min(image.shape) < side:
-            larger = at_least(image, side), level, overlap, rng, None if less is None else at_least(less, side)
+            larger = at_least(image, side), level, overlap, rng, None if less is None else at_least(less, side), shares
             return self.apply(*larger)[: image.shape[0], : image.shape[1]].copy()
         ends = [length - side for length in image.shape]
         rows, columns = (np.unique(np.r_[0, np.arange(rng.integers(stride), end, stride), end]) for end in ends)
@@ -97,6 +107,7 @@ class PatchFilter:
             points = _denoise(extract(image, side, own, columns) @ self.basis, self.leading, *tables)
             if less is not None:
                 points -= extract(less, side, own, columns) @ self.basis
+                points *= shares
             return _overlay(points @ self.basis.T, side, own - own[0], columns)
 
         strips = spans(len(rows), min(-(-len(rows) // 2), _STRIP // len(columns)))
@@ -107,6 +118,18 @@ class PatchFilter:
             cover = np.convolve(np.bincount(corners), np.ones(side)).astype(np.float32)
             total *= np.expand_dims(1 / cover, 1 - axis)
         return total
+
+    def unfamiliar(self, image: Array, level: float, rows: Array, columns: Array) -> Array:
+        """For each of these patches, whether a generic edge or blob explains it better than any learned group."""
+        tables, points = self.tables(level), extract(image, self.side, rows, columns) @ self.basis
+        scores = log_densities(points, 1, self.leading, tables.shape)
+        scores += np.maximum(tables.tied - (points @ tables.surprise - tables.expected) ** 2 / 2, 0)
+        return scores.argmax(1) >= self.learned + len(FLAT)
+
+
+def spread_corners(shape: tuple[int, ...], side: int, count: int) -> list[Array]:
+    """The rows and columns of up to `count` by `count` patches, spread evenly over an image."""
+    return [np.unique(np.linspace(0, length - side, count).astype(np.int64)) for length in shape]
 
 
 def at_least(image: Array, side: int) -> Array:

@@ -4,19 +4,19 @@ Nothing here reads the training images' own units, so their grey window and the 
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from ..operators.filtering import fill_masked
 from ..priors.gaussians import density_table, log_densities
 from ..priors.mixture import Mixture
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map
-from ..solvers.patch_filter import at_least, extract
+from ..solvers.patch_filter import at_least, extract, spread_corners
 from ..solvers.problem import Problem
+from .spectra import scan_spectrum
 
 _BAND = (1.0, 4.0)  # widths in pixels of the two Gaussian blurs whose difference measures texture
-_TEXTURE_BIAS = 1.2  # makes up for the texture that goes with the blurred pilot
+_TEXTURE_BIAS = 1.35  # makes up for the texture that goes with the blurred pilot, and for `GreyFit` erring low
 _AIR = 0.15  # of the sample's typical grey
 _LEADING = 12  # coordinates of a patch that few views still show
 _LEVEL = 0.3  # how closely they show them, in standard grey
@@ -24,35 +24,30 @@ _SHADING = 0.1  # and how closely a patch's grey level
 _PATCHES_A_SIDE = 30
 _MEAN_STEP, _MEAN_REACH = 0.03, 100  # in deviations, and in steps
 _MEAN_PULL, _DEVIATION_PULL = 0.2, 1.0  # log likelihood a patch, for a deviation and an octave, squared
-LOST = 1.0
 _STRAY = 0.01  # density of a grey level that follows no group, per unit of standard grey
+
+
+def not_air(image: Array) -> Array:
+    smooth = ndimage.gaussian_filter(image.astype(np.float64), _BAND[1])
+    return smooth > _AIR * np.sum(smooth**2) / max(np.abs(smooth).sum(), 1e-300)
 
 
 def sample_grey(image: Array) -> tuple[float, float]:
     """The mean grey of the sample, and the share of the image that it fills."""
-    smooth = ndimage.gaussian_filter(image, _BAND[1])
-    inside = smooth > _AIR * np.sum(np.square(smooth, dtype=np.float64)) / max(np.abs(smooth).sum(), 1e-300)
+    inside = not_air(image)
     return (float(image[inside].mean()), float(inside.mean())) if inside.any() else (float(image.mean()), 1.0)
 
 
 def texture_deviation(problem: Problem, prior: Mixture, noise: float, pilot: Array) -> float:
     """A first deviation: the one that gives the training tiles as much texture as the sinogram shows.
 
-    Each view's spectrum is a line through the image's, so the energy of the texture is measured without bias however
-    few the views are. What a blurred pilot image explains is taken off first, and with it most of the outline.
+    What a blurred pilot image explains is taken off first, and with it most of the sample's outline.
     """
-    projector = problem.projector
-    pixel, spacing, rays = np.sqrt(np.prod(projector.pixel_size)), projector.ray_spacing, problem.sinogram.shape[1]
-    rest = problem.sinogram - projector.forward(ndimage.gaussian_filter(pilot, _BAND[1]))
-    noise_power = noise**2
-    if problem.weights is not None:
-        rest = fill_masked(rest, problem.weights > 0)
-        noise_power *= float(np.mean(1 / problem.weights[problem.weights > 0], dtype=np.float64))
-    frequency = fft.rfftfreq(rays, spacing / pixel)
-    fine, coarse = (np.exp(-2 * (np.pi * width * frequency) ** 2) for width in _BAND)
-    band = frequency * (fine - coarse) ** 2
-    power = np.mean(np.abs(fft.rfft(np.float64(rest))) ** 2, axis=0) / rays
-    energy = max(band @ (power - noise_power), 0.1 * noise_power * band.sum(), 1e-300) * 2 * np.pi * spacing / pixel**3
+    frequencies, power, noise_power = scan_spectrum(problem, ndimage.gaussian_filter(pilot, _BAND[1]), noise)
+    fine, coarse = (np.exp(-2 * (np.pi * width * frequencies) ** 2) for width in _BAND)
+    band = frequencies * (fine - coarse) ** 2
+    energy = max(band @ (power - noise_power), 0.1 * noise_power * max(band.sum(), 1e-3))
+    energy *= 2 * np.pi * problem.projector.ray_spacing / np.prod(problem.projector.pixel_size) ** 1.5
     area = sample_grey(pilot)[1] * pilot.size
     return _TEXTURE_BIAS * float(np.sqrt(energy / area / _training_texture(prior)))
 
@@ -82,13 +77,13 @@ class GreyFit:
         self._model, self._unit = prior.models[:2][-1], deviation
         side = self._model.patch_size
         image = at_least(image, side)
-        corners = (np.unique(np.linspace(0, n - side, _PATCHES_A_SIDE).astype(np.int64)) for n in image.shape)
+        corners = spread_corners(image.shape, side, _PATCHES_A_SIDE)
         self._points = extract(image / np.float32(deviation), side, *corners) @ self._model.basis[:, :_LEADING]
-        self._middle, self._filled = sample_grey(image)
+        self.sample_mean, self._filled = sample_grey(image)
         self._covariances = self._model.covariances[:, :_LEADING, :_LEADING]
         # Shape that the image has smoothed away counts as noise, or a blurred image would pass for a flat phase.
         expected = self._model.weights @ (np.einsum("kaa->ka", self._covariances) + self._model.means[:, :_LEADING] ** 2)
-        self._lost = np.maximum(expected - np.mean(self._points**2, axis=0) / self._filled, 0) * LOST
+        self._lost = np.maximum(expected - np.mean(self._points**2, axis=0) / self._filled, 0)
         self._lost[0] = 0
         # Air needs no group, or it would be matched to whichever phase of the training images is flattest.
         greys = self._points[:, 0] / side
@@ -108,11 +103,11 @@ class GreyFit:
         spreads = np.sqrt(covariances[:, 0, 0] - (slopes * covariances[:, 1:, 0]).sum(1)) / side
         spreads = np.hypot(spreads, _SHADING / ratio)
         surprise = np.column_stack([np.ones(len(slopes)), -slopes]) / side
-        votes = points @ surprise.T - (surprise * model.means[:, :lead]).sum(1) - self._middle / deviation
+        votes = points @ surprise.T - (surprise * model.means[:, :lead]).sum(1) - self.sample_mean / deviation
         likelihoods = _tally(votes, shares / ratio, spreads, self._background)
         likelihoods -= _MEAN_PULL * (_MEAN_STEP * np.arange(-_MEAN_REACH, _MEAN_REACH + 1)) ** 2
         best = int(likelihoods.argmax())
-        return self._middle + deviation * _MEAN_STEP * (best - _MEAN_REACH), float(likelihoods[best])
+        return self.sample_mean + deviation * _MEAN_STEP * (best - _MEAN_REACH), float(likelihoods[best])
 
     def best(self) -> tuple[float, float]:
         """The likeliest mean and deviation, held near the `texture_deviation` that the fit was made with."""

@@ -11,7 +11,7 @@ from ..solvers.base import Solver
 from ..solvers.denoiser import denoiser_for
 from ..solvers.mixture import MixtureSolver, Settings
 from ..solvers.problem import Problem
-from .mixture_search import Evidence, choose_settings
+from .mixture_search import Evidence, choose_settings, looks_unfamiliar
 from .noise import estimate_noise
 from .pose import choose_pose
 from .tv import prepare_tv
@@ -71,12 +71,11 @@ def prepare_mixture(
     prior = reposed(prior, float(scale), float(rotation))
     if evidence and len(chosen) < 4:
         trial = choose_settings(evidence, prior, **chosen)
-        if evidence.prior_is_wrong(prior, trial):
-            warnings.warn(
-                "the prior does not fit this scan: it predicts held-out rays no better than no prior at all, so total "
-                "variation was used instead; learn from images of a similar sample, or try scale='auto'",
-                stacklevel=4,
-            )
+        lead, unfamiliar = evidence.lead_over_tv(trial), looks_unfamiliar(prior, trial)
+        set_aside = lead < (0 if unfamiliar else -2)
+        if set_aside or unfamiliar:
+            _warn_of_wrong_prior(set_aside)
+        if set_aside:
             return _total_variation(problem, evidence.tv_weight, strength)
         chosen = _in_training_units(trial.settings, prior) | chosen
     chosen["prior_weight"] *= strength
@@ -86,6 +85,19 @@ def prepare_mixture(
     settings = Settings(noise, mean, deviation, chosen["prior_weight"], chosen["final_level"])
     solver = MixtureSolver(problem, denoiser_for(prior), settings)
     return solver, {"noise": noise, **chosen, "scale": scale, "rotation": rotation}
+
+
+def _warn_of_wrong_prior(set_aside: bool) -> None:
+    finding = (
+        "total variation predicts held-out rays better, and was used instead"
+        if set_aside
+        else "much of the image resembles nothing in the training images, so expect little gain over total variation"
+    )
+    warnings.warn(
+        f"the prior does not fit this scan: {finding}; learn from images of a similar sample, "
+        "or try scale='auto' and rotation='auto'",
+        stacklevel=5,
+    )
 
 
 def _in_training_units(settings: Settings, prior: Mixture) -> dict[str, float]:

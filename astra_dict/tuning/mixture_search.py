@@ -1,4 +1,8 @@
-"""Choosing a mixture's settings by short trial runs, judged on rays held out of them."""
+"""Choosing a mixture's settings by short trial runs, judged on rays held out of them.
+
+The default settings suit most scans, and a few hundred noisy rays are weak evidence. So a setting moves only when a
+trial is better by several standard errors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,16 +14,19 @@ from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map
 from ..solvers.denoiser import denoiser_for
 from ..solvers.mixture import MixtureSolver, Settings
+from ..solvers.patch_filter import at_least, extract, spread_corners
 from ..solvers.problem import Problem
 from ..solvers.tv import TotalVariation
-from .grey import GreyFit, texture_deviation
+from .grey import GreyFit, not_air, texture_deviation
 from .holdout import HoldOut, noise_pull
 from .tv import search_weight
 
-TRIAL_ITERATIONS = 14
-_PILOT_STEPS = 10
+_TRIAL_ITERATIONS = 13
+_TRIAL_CAUTION = 2.0  # a short run has less time to shed noise, and is at its best with this much more prior
+_PILOT_STEPS = 8
 _REACH = 4  # moves along one setting, at most
-TRACE = None
+_WORTHWHILE = 0.02  # the share of the held-out error that a move must remove
+_UNFAMILIAR = 0.08  # the share of a sample's patches that may fit no learned group
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,11 @@ class Trial:
     settings: Settings
     image: Array
     misses: Array  # weighted squares, one for each held-out ray
+
+    @property
+    def standard(self) -> Array:
+        """The image in standard grey."""
+        return (self.image - np.float32(self.settings.mean)) / np.float32(self.settings.deviation)
 
 
 def advantage(misses: Array, others: Array) -> float:
@@ -40,9 +52,9 @@ class Evidence:
     """A scan split into fitted and held-out rays, with the best total variation on it as pilot and as the mark."""
 
     def __init__(self, problem: Problem, noise: float) -> None:
-        holdout, self.noise = HoldOut(problem), noise
+        holdout, self.problem, self.noise = HoldOut(problem), problem, noise
         self.usable, self.tv_weight = holdout.usable, noise_pull(problem, noise)
-        self._problem, self._fitted = problem, holdout.rest if holdout.usable else problem
+        self._fitted = holdout.rest if holdout.usable else problem
         if holdout.usable:
             self.tv_weight = search_weight(holdout, self.tv_weight)[0]
         solver = TotalVariation(self._fitted, self.tv_weight)
@@ -54,36 +66,34 @@ class Evidence:
         self._weights = weights[self._held]
 
     def misses(self, image: Array) -> Array:
-        residual = (self._problem.projector.forward(image) - self._problem.sinogram)[self._held]
+        residual = (self.problem.projector.forward(image) - self.problem.sinogram)[self._held]
         return self._weights * np.square(residual, dtype=np.float64)
 
     def trial(self, prior: Mixture, settings: Settings) -> Trial:
-        solver = MixtureSolver(self._fitted, denoiser_for(prior), settings, TRIAL_ITERATIONS)
+        cautious = replace(settings, prior_weight=_TRIAL_CAUTION * settings.prior_weight)
+        solver = MixtureSolver(self._fitted, denoiser_for(prior), cautious, _TRIAL_ITERATIONS)
         while not solver.converged:
             solver.step()
-        trial = Trial(settings, solver.image, self.misses(solver.image))
-        if TRACE: TRACE(trial)
-        return trial
+        return Trial(settings, solver.image, self.misses(solver.image))
 
-    def prior_is_wrong(self, prior: Mixture, trial: Trial) -> bool:
-        return self.usable and advantage(self.misses(self.pilot), trial.misses) > 2
+    def first_trial(self, prior: Mixture) -> Trial:
+        return self.trial(prior, Settings(self.noise, *self.grey_fit(prior).best()))
 
     def grey_fit(self, prior: Mixture) -> GreyFit:
-        return GreyFit(self.pilot, prior, texture_deviation(self._problem, prior, self.noise, self.pilot))
+        return GreyFit(self.pilot, prior, texture_deviation(self.problem, prior, self.noise, self.pilot))
+
+    def lead_over_tv(self, trial: Trial) -> float:
+        """In standard errors; negative if total variation predicts the held-out rays better."""
+        return advantage(trial.misses, self.misses(self.pilot)) if self.usable else 0.0
 
 
-def walk(evidence: Evidence, prior: Mixture, start: Trial, move: Callable[[Settings, float], Settings], needed: float) -> Trial:
-    """Step along one setting for as long as each step is clearly better; noise alone leaves it where it is."""
-    trials = parallel_map(lambda sign: evidence.trial(prior, move(start.settings, sign)), (-1, 1))
-    sign, candidate = min(zip((-1, 1), trials, strict=True), key=lambda pair: pair[1].misses.sum())
-    best = start
-    for moves in range(1, _REACH + 1):
-        if advantage(candidate.misses, best.misses) < needed:
-            break
-        best = candidate
-        if moves < _REACH:
-            candidate = evidence.trial(prior, move(best.settings, sign))
-    return best
+def looks_unfamiliar(prior: Mixture, trial: Trial) -> bool:
+    """Whether more of the sample fits no learned group than its outline and a few flaws would account for."""
+    judge = denoiser_for(prior).filters[:2][-1]
+    image, sample = at_least(trial.standard, judge.side), at_least(np.float32(not_air(trial.image)), judge.side)
+    corners = spread_corners(image.shape, judge.side, 40)
+    inside = extract(sample, judge.side, *corners).all(axis=1)
+    return bool(inside.sum() >= 100 and judge.unfamiliar(image, 0.5, *corners)[inside].mean() > _UNFAMILIAR)
 
 
 def choose_settings(
@@ -94,20 +104,44 @@ def choose_settings(
     prior_weight: float | None = None,
     final_level: float | None = None,
 ) -> Trial:
-    """The best trial, from a start that suits most scans. Values that are given stay as they are."""
+    """The best trial. Values that are given stay as they are."""
     fit = evidence.grey_fit(prior)
+    denoiser_for(prior)  # made here, not by two trials at once
 
     def with_deviation(settings: Settings, deviation: float) -> Settings:
         if offset is None:
             return replace(settings, deviation=deviation, mean=fit.best_mean(deviation)[0])
         return replace(settings, deviation=deviation, mean=offset + deviation / prior.grey_deviation * prior.grey_mean)
 
-    start = Settings(evidence.noise, 0.0, 1.0, prior_weight or Settings.prior_weight, final_level or Settings.final_level)
-    best = evidence.trial(prior, with_deviation(start, gain * prior.grey_deviation if gain else fit.best()[1]))
-    if evidence.usable and prior_weight is None:
-        best = walk(evidence, prior, best, lambda s, sign: replace(s, prior_weight=s.prior_weight * 2.5**sign), 2.5)
-    if evidence.usable and gain is None:
-        best = walk(evidence, prior, best, lambda s, sign: with_deviation(s, s.deviation * 1.25**sign), 1.5)
-    if evidence.usable and final_level is None:
-        best = walk(evidence, prior, best, lambda s, sign: replace(s, final_level=s.final_level * 2 ** (sign / 2)), 3)
+    start = Settings(evidence.noise, 0, 1, prior_weight or Settings.prior_weight, final_level or Settings.final_level)
+    starts = [with_deviation(start, gain * prior.grey_deviation if gain else fit.best()[1])]
+    if not evidence.usable:
+        return evidence.trial(prior, starts[0])
+    if offset is None:  # a blurred pilot can mislead the fit, so the sample's plain mean gets a trial too
+        starts.append(replace(starts[0], mean=fit.sample_mean))
+    trials = parallel_map(lambda settings: evidence.trial(prior, settings), starts)
+    best = trials[-1] if advantage(trials[-1].misses, trials[0].misses) > 0.5 else trials[0]
+    if prior_weight is None:
+        best = _walk(evidence, prior, best, lambda s, sign: replace(s, prior_weight=s.prior_weight * 3.0**sign), 3)
+    if gain is None:
+        best = _walk(evidence, prior, best, lambda s, sign: with_deviation(s, s.deviation * 1.2**sign), 1.5)
+    if final_level is None:
+        best = _walk(evidence, prior, best, lambda s, sign: replace(s, final_level=s.final_level * 2 ** (sign / 2)), 3)
+    return best
+
+
+def _walk(
+    evidence: Evidence, prior: Mixture, start: Trial, move: Callable[[Settings, int], Settings], needed: float
+) -> Trial:
+    """Step along one setting for as long as each step is better by `needed` standard errors."""
+    trials = parallel_map(lambda sign: evidence.trial(prior, move(start.settings, sign)), (-1, 1))
+    sign, candidate = min(zip((-1, 1), trials, strict=True), key=lambda pair: pair[1].misses.sum())
+    best = start
+    for moves in range(1, _REACH + 1):
+        worthwhile = candidate.misses.sum() < (1 - _WORTHWHILE) * best.misses.sum()
+        if not worthwhile or advantage(candidate.misses, best.misses) < needed:
+            break
+        best = candidate
+        if moves < _REACH:
+            candidate = evidence.trial(prior, move(best.settings, sign))
     return best

@@ -1,24 +1,67 @@
 """The scale and rotation at which the training images best match a scan."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 from scipy.special import logsumexp
 
 from ..learning.clustering import fit_groups
-from ..learning.patches import PatchSource
+from ..learning.mixture import relearned
+from ..learning.patches import PatchSource, symmetries
 from ..learning.tiles import posed
 from ..priors.gaussians import density_table, log_densities
 from ..priors.mixture import Mixture
 from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map
-from ..solvers.mixture import Settings
-from ..solvers.patch_filter import at_least, extract
-from .mixture_search import Evidence
+from ..solvers.patch_filter import at_least, extract, spread_corners
+from .mixture_search import Evidence, Trial, advantage
+from .spectra import matching_scale
 
-_SIDE, _WAVES = 16, 20
-_GROUPS, _PATCHES, _PIXELS = 16, 3000, 200_000
-LEVEL = 0.5
+_ROTATIONS = np.deg2rad(np.arange(0, 90, 7.5))  # a mixture holds its own quarter turns
+_SMALL_PRIOR = {"n_groups": 40, "n_patches": 30_000}
+_SIDE, _WAVES, _GROUPS, _PATCHES, _LEVEL = 16, 27, 16, 2500, 0.5  # of the tiny mixtures that judge rotations
+_CLEAR = 3.0  # log likelihood a patch between the best and worst rotation, below which the texture has no direction
 
 
 def choose_pose(evidence: Evidence, prior: Mixture, scale: float | None, rotation: float | None) -> tuple[float, float]:
-    pass
+    """Fill in whichever is None. The scale comes from the spectra, unless held-out rays clearly prefer no change."""
+    if scale is None:
+        scale = matching_scale(evidence.problem, evidence.noise, float(evidence.pilot.mean()), prior.tiles)
+        scales = [scale, 1.0] if abs(np.log2(scale)) > 0.07 else [1.0]
+    else:
+        scales = [scale]
+    trials = [evidence.first_trial(relearned(prior, s, rotation or 0.0, **_SMALL_PRIOR)) for s in scales]
+    chosen = -1 if evidence.usable and advantage(trials[-1].misses, trials[0].misses) > 2.5 else 0
+    scale = scales[chosen]
+    return scale, _choose_rotation(trials[chosen], prior, scale) if rotation is None else rotation
+
+
+def _choose_rotation(trial: Trial, prior: Mixture, scale: float) -> float:
+    """By the likelihood of a trial's patches, which show the sample's directions even under a wrongly turned prior.
+
+    Held-out rays could not tell: they see only the few directions that the views do.
+    """
+    waves = fft.idct(np.eye(_SIDE), norm="ortho", axis=0)
+    slowest = np.argsort(np.add.outer(*[np.arange(_SIDE) ** 2] * 2).ravel(), kind="stable")
+    basis = np.kron(waves, waves)[:, slowest[1 : _WAVES + 1]].astype(np.float32)
+    image = at_least(trial.standard, _SIDE)
+    seen = extract(image, _SIDE, *spread_corners(image.shape, _SIDE, 60))
+
+    def likelihood(rotation: float) -> float:
+        rng = np.random.default_rng(0)
+        source = PatchSource([posed(tile, scale, rotation) for tile in prior.tiles[:4]], (_SIDE, _SIDE))
+        if not source:
+            return np.nan
+        patches = source.patches(rng.integers(len(source), size=_PATCHES))
+        points = rng.permutation(np.concatenate([patches @ basis[order] for order in symmetries(_SIDE)]))
+        weights, means, covariances = fit_groups(points, _GROUPS, _WAVES, _LEVEL, rng)
+        precisions = np.linalg.inv(covariances + _LEVEL**2 * np.eye(_WAVES))
+        table = density_table(means, precisions, np.log(weights) + np.linalg.slogdet(precisions)[1] / 2)
+        return float(logsumexp(log_densities(seen @ basis, 0, _WAVES, table), axis=1).mean())
+
+    scores = np.array(parallel_map(likelihood, _ROTATIONS))
+    if not np.ptp(scores) > _CLEAR:
+        return 0.0
+    best = int(ndimage.gaussian_filter1d(scores, 0.8, mode="wrap").argmax())
+    before, peak, after = scores.take([best - 1, best, best + 1], mode="wrap")
+    shift = np.clip((after - before) / max(2 * (2 * peak - before - after), 1e-9), -0.5, 0.5)
+    return float(((best + shift) * _ROTATIONS[1] + np.pi / 4) % (np.pi / 2) - np.pi / 4)
