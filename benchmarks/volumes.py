@@ -66,9 +66,13 @@ def reconstruct(scan: Path, *flags: object) -> Cost:
 def run(slices: int = SLICES) -> list[str]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        ad.learn_mixture([foam(1), foam(2)], n_patches=30_000).save(folder / "prior.npz")
+        prior = ad.learn_mixture([foam(1), foam(2)], n_patches=30_000)
+        prior.save(folder / "prior.npz")
+        ad.tv(np.ones((8, 32)), np.arange(8) * np.pi / 8)  # both compile kernels, outside the timing
+        ad.reconstruct(
+            np.ones((8, 32)), np.arange(8) * np.pi / 8, prior, gain=1, offset=0, prior_weight=1, final_level=1
+        )
         with_prior = ("--prior", folder / "prior.npz")
-        reconstruct(write_scan(folder / "scan.h5", 1), *with_prior, "--iterations", 1)  # compiles the kernels
         scan = write_scan(folder / "scan.h5", slices)
         one = reconstruct(scan, *with_prior, "--workers", 1, "--threads", 1)
         two = reconstruct(scan, *with_prior, "--workers", 2, "--threads", 2)
@@ -78,7 +82,8 @@ def run(slices: int = SLICES) -> list[str]:
         f"{slices} mixture slices of {SIZE} x {SIZE} from {VIEWS} views, two workers against one thread:",
         f"  after tuning: {two.after_tuning:.1f} s against {one.after_tuning:.1f} s, "
         f"{one.after_tuning / two.after_tuning:.2f} times as fast",
-        f"  whole command: {two.seconds:.1f} s against {one.seconds:.1f} s, {one.seconds / two.seconds:.2f} times as fast",
+        f"  whole command: {two.seconds:.1f} s against {one.seconds:.1f} s, "
+        f"{one.seconds / two.seconds:.2f} times as fast",
         f"Peak memory of FBP at {SIZE} x {SIZE}: 60 slices {few:.0f} MB, 600 slices {many:.0f} MB, "
         f"{many / few:.2f} times as much",
     ]

@@ -37,8 +37,8 @@ def reporting(after_interrupt: str = "") -> Iterator[None]:
     log, handler = logging.getLogger("astra_dict"), _Messages()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    for library in ("tifffile", "distributed"):  # they log what we go on to raise
-        logging.getLogger(library).setLevel(logging.CRITICAL)
+    for library in ("tifffile", "distributed.client", "distributed.batched", "distributed.core", "distributed.utils"):
+        logging.getLogger(library).disabled = True  # they log, with tracebacks, what we go on to raise
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_once

@@ -56,10 +56,11 @@ def zingers(attenuation: Array, row: int, noise_shape: Array | float, use_rows: 
     if use_rows:
         rows = _neighbours(np.arange(attenuation.shape[1]), 0, (-HALO, -2, 2, HALO))
         upright, upright_detail = _darker_side([attenuation[:, others[row]] for others in rows])
-        # At the end of a track, two of the neighbours in one direction are struck too: there, the third must do.
-        across, along = np.minimum(excess, upright + upright_detail - own), np.minimum(upright - own, excess + detail)
-        found = (across > np.maximum(least, 2 * detail)) | (along > np.maximum(least, 2 * upright_detail))
-        excess = np.maximum(across, along)
+        found = np.minimum(excess, upright - own) > np.maximum(least, 2 * np.minimum(detail, upright_detail))
+        # At the end of a track, two of the neighbours in one direction are struck too. The third will do, if by far.
+        found |= np.minimum(upright - own, excess + detail) > np.maximum(1.5 * least, 6 * upright_detail)
+        excess = np.minimum(excess, upright + upright_detail - own)
+        found |= excess > 1.5 * np.maximum(least, 2 * detail)
     else:
         # A crack seen end-on is as narrow as a zinger, but it shows in the next view too.
         before, after = _neighbours(ndimage.maximum_filter1d(excess, 7), 0, (-1, 1))

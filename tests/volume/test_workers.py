@@ -12,7 +12,7 @@ from astra_dict.scans.scan import reader_of
 from astra_dict.volume import workers
 from astra_dict.volume.cluster import ranks_on_hosts
 
-from ..synthetic_scans import load_volume
+from ..synthetic_scans import load_volume, small_prior
 
 pytestmark = pytest.mark.usefixtures("no_preview")
 
@@ -52,12 +52,16 @@ def test_workers_give_the_same_volume_although_one_is_lost(tmp_path, scan, fbp_v
     assert not any(map(psutil.pid_exists, readers))
 
 
-def test_a_real_cluster_gives_the_same_volume_although_a_worker_is_lost(tmp_path, scan, fbp_volume):
+def test_a_real_cluster_gives_the_same_volume_although_a_worker_is_lost(tmp_path, scan_file, scan, fbp_volume):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         fatal = with_fatal_row(scan, tmp_path)
         ad.reconstruct_volume(fatal, tmp_path / "volume.zarr", method="fbp", scheduler=cluster.scheduler_address)
+        part = ad.open_scan(scan_file, rows="0:2")
+        record = ad.reconstruct_volume(part, tmp_path / "there.h5", small_prior(), scheduler=cluster)
+    ad.reconstruct_volume(part, tmp_path / "here.h5", small_prior(), **record["parameters"])
+    np.testing.assert_array_equal(load_volume(tmp_path / "there.h5"), load_volume(tmp_path / "here.h5"))
     assert (tmp_path / "killed").exists()
     assert len(list(tmp_path.glob("*.reader"))) >= 2
     np.testing.assert_array_equal(load_volume(tmp_path / "volume.zarr"), fbp_volume)
