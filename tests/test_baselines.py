@@ -106,6 +106,16 @@ def test_iterative_methods_beat_fbp_on_few_noisy_views_and_repeat_exactly(method
 
 
 @pytest.mark.parametrize("method", ["fbp", "sart", "art", "tv"])
+def test_a_geometry_in_metres_gives_attenuation_per_metre(method):
+    angles, pixel = HALF_TURN[::6] + 0.1, 1e-7
+    sinogram, half = scan(discs(), angles), SIZE * pixel / 2
+    proj_geom = astra.create_proj_geom("parallel", pixel, RAYS, angles)
+    projector = ad.Projector(proj_geom, astra.create_vol_geom(SIZE, SIZE, -half, half, -half, half))
+    in_metres, in_pixels = getattr(ad, method)(sinogram, projector), getattr(ad, method)(sinogram, angles, size=SIZE)
+    assert error(in_metres.image * pixel, in_pixels.image) < 5e-3
+
+
+@pytest.mark.parametrize("method", ["fbp", "sart", "art", "tv"])
 def test_an_empty_scan_gives_an_empty_image(method):
     assert not getattr(ad, method)(np.zeros((6, 20)), HALF_TURN[::15]).image.any()
 

@@ -44,6 +44,7 @@ def test_the_study_draws_every_figure_and_resumes(script, tmp_path, monkeypatch)
         tv_weights=(1,),
         art_sweeps=2,
         tolerance=0.5,
+        untuned_iterations=3,
         mixture={"n_groups": 4, "n_patches": 2000},
     )
     samples = script["small_sample"]("gravel", 30), [script["large_sample"]("brick", 36)]

@@ -47,7 +47,8 @@ class AdmmLearner:
         # (U^T U + rho I)^-1 U^T, by way of the smaller p x p matrix.
         recode = _solve_shifted(free.T.astype(np.float64) @ free, rho, free.T)
         parts = parallel_map(lambda rows: self._update_codes(rows, recode), self._chunks)
-        code_products, patch_products = (np.sum([part[i] for part in parts], axis=0, dtype=np.float64) for i in (0, 1))
+        code_products = np.add.reduce([part[0] for part in parts], dtype=np.float64)
+        patch_products = np.add.reduce([part[1] for part in parts], dtype=np.float64)
         self._free_atoms = _solve_shifted(
             code_products, rho, patch_products + rho * (self._atom_multiplier + self.atoms)
         )

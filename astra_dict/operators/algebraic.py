@@ -9,7 +9,6 @@ import numpy as np
 from ..runtime.arrays import Array
 from .astra_cpu import KERNELS, astra_projector
 from .astra_cuda import gpu_lock
-from .geometry import some_views
 from .projector import Projector
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -26,7 +25,12 @@ def algebraic_sweep(
 ) -> Array:
     """The image after one sweep of "SART" or "ART" over the `used` rays. No ASTRA object outlives the call."""
     order = spread_order(projector.angles)
-    proj_geom, image = some_views(projector.proj_geom, order), image.copy()
+    # ASTRA drops rays whose weights fall under a fixed threshold, so lengths are given to it in pixels.
+    grid, unit = projector.grid, projector.pixel_size[1]
+    vectors = projector.vectors[order] / [1, 1, unit, unit, unit, unit]
+    proj_geom = astra.create_proj_geom("parallel_vec", sinogram.shape[1], vectors)
+    window = (side / unit for side in (grid.left, grid.right, grid.bottom, grid.top))
+    vol_geom, image = astra.create_vol_geom(grid.rows, grid.columns, *window), image.copy()
     on_gpu = name == "SART" and projector.device == "cuda"  # ASTRA has no ART for the GPU
     kernel = "cuda" if on_gpu else projector.kernel if projector.kernel in KERNELS else "linear"
     options: dict[str, Any] = {"MinConstraint": 0.0, "Relaxation": relaxation}
@@ -46,9 +50,9 @@ def algebraic_sweep(
             options |= {} if projector.gpu_index is None else {"GPUindex": projector.gpu_index}
         config = {
             "type": f"{name}_CUDA" if on_gpu else name,
-            "ProjectorId": held.enter_context(astra_projector(kernel, proj_geom, projector.vol_geom)),
-            "ProjectionDataId": link("-sino", proj_geom, sinogram[order]),
-            "ReconstructionDataId": link("-vol", projector.vol_geom, image),
+            "ProjectorId": held.enter_context(astra_projector(kernel, proj_geom, vol_geom)),
+            "ProjectionDataId": link("-sino", proj_geom, sinogram[order] / np.float32(unit)),
+            "ReconstructionDataId": link("-vol", vol_geom, image),
             "option": options,
         }
         algorithm_id = astra.algorithm.create(config)

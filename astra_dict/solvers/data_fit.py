@@ -52,7 +52,8 @@ def _largest_eigenvalue(projector: Projector, gains: Array) -> float:
     """That of ``F A A^T F`` for a filter F, by Arnoldi's method, which needs no exact transpose."""
     noise = np.random.default_rng(0).standard_normal(projector.sinogram_shape, np.float32)
     vector = (noise + noise[0] + 1).ravel()  # what all views share is the likeliest to stand out
-    basis, products = [], []
+    basis: list[Array] = []
+    products: list[Array] = []
     while len(basis) < _KRYLOV_STEPS:
         basis.append(vector / np.linalg.norm(vector))
         image = projector.backward(filter_views(basis[-1].reshape(noise.shape), gains))

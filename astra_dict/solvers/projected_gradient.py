@@ -19,7 +19,7 @@ class ProjectedGradient:
 
     def __init__(self, objective: BlockObjective, tolerance: float) -> None:
         self._objective, self._rule = objective, objective.stopping_rule(tolerance)
-        self.coefficients = np.zeros(objective.synthesis.coefficient_shape, np.float32)
+        self.coefficients: Array = np.zeros(objective.synthesis.coefficient_shape, np.float32)
         self.image, self._projection = self._scan(self.coefficients)
         self._ahead = self.coefficients, self.image, self._projection
         self._momentum, self._steps = 1.0, 0

@@ -133,6 +133,6 @@ def _is_empty(problem: Problem, prior: Dictionary, penalties: Penalties) -> bool
         warnings.warn(
             f"sparsity={penalties.sparsity:.3g} gives an empty image, as does any value from {bound:.3g} for this "
             "scan; unless the slice holds only air, lower it or leave it out",
-            stacklevel=4,
+            stacklevel=5,
         )
     return True

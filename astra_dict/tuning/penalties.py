@@ -21,6 +21,7 @@ _TRIAL_STEPS = 6
 # First guesses: the l1 weight over the noise's pull on an atom, and a typical jump over the typical grey value.
 _SPARSITY_GUESS = {"uniform": 4.0, "contrast": 1.6}
 _JUMP_GUESS = 0.06
+# The guesses are good, and the held-out error is flat and noisy near them.
 _CAUTION = 0.02
 # Held-out error over total variation's. Dictionaries that suit the sample stay well below this.
 _CLEARLY_WORSE = 1.5
@@ -86,5 +87,5 @@ def _compare_with_tv(error: float, tv_error: float) -> None:
         warnings.warn(
             f"the dictionary predicts held-out rays {error / tv_error:.1f} times worse than total variation does, in "
             "mean square; learn it from images more like this sample, with the same pixel size, or use tv",
-            stacklevel=5,
+            stacklevel=6,
         )

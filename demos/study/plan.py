@@ -34,6 +34,7 @@ class Plan:
     art_sweeps: int = 20
     tolerance: float = 3e-3
     mixture: dict[str, int] = field(default_factory=dict)  # options of learn_mixture
+    untuned_iterations: int | None = None
     paper_algorithms: bool = False
 
 

@@ -102,9 +102,9 @@ class Steps:
 
         def solve() -> np.ndarray:
             prior = self._prior(kind, (sample.digest, options), getattr(ad, f"learn_{model}"), sample, options)
-            return ad.reconstruct(scan.sinogram, scan.projector, prior).image
+            return ad.reconstruct(scan.sinogram, scan.projector, prior, iterations=self.plan.untuned_iterations).image
 
-        return self._sweep(kind, scan, options, solve, {})
+        return self._sweep(kind, scan, (options, self.plan.untuned_iterations), solve, {})
 
     def _learning(self, atoms: Atoms) -> dict:
         method = "admm" if self.plan.paper_algorithms else atoms.method
