@@ -17,7 +17,9 @@ from .stopping import StoppingRule
 
 # Rows and columns by which a grid is moved, or None for the paper's own grid.
 Shift = tuple[int, int] | None
+
 PRICINGS = ("uniform", "contrast")
+# Enough to keep air empty, and too little to drown the contrast.
 _PRICE_OF_MEAN = 0.5
 
 

@@ -12,6 +12,7 @@ _SWEEPS = 5
 # The image step is shared out between the data term and the gradient, whose squared norm is 8.
 _DATA_SHARE = 0.25
 _GRADIENT_SHARE = (1 - _DATA_SHARE) / 8
+# The share of the image's typical gradient by which the penalty moves a pixel in one sweep.
 _BALANCE = 0.6
 
 
@@ -58,7 +59,7 @@ class TotalVariation:
         return self._rule.record(fit + self._weight * total_variation(self.image))
 
     def _balance(self) -> None:
-        """Size the step so that the penalty moves a pixel by a share of the image's typical gradient."""
+        """Size the steps from the present image. They change only at powers of two, and so ever more rarely."""
         scale = self._scale or 1.0
         gradient = max(total_variation(self.image) / self.image.size or 0.03 * scale, 3e-3 * scale)
         self._step = _BALANCE * gradient / max(self._weight, 1e-4 * scale * self._fit.stiffness)

@@ -35,7 +35,8 @@ class Study:
 
     def approximation(self) -> dict:
         panels = []
-        for side, lambdas in self.plan.lambdas.items():
+        for side, tried in self.plan.lambdas.items():
+            lambdas = [value for value in tried if (side, value) not in self.plan.costly_lambdas]
             curves = {
                 f"{constraint}, s = {count}": [
                     self.steps.approximation_error(self.sample, Atoms(side, count, value, constraint))

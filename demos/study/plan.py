@@ -19,6 +19,8 @@ class Plan:
             20: (1, 3.16, 10, 31.6, 100),
         }
     )
+    # Learning with small lambdas is slow on large patches, so the many dictionaries behind the MAE curves skip these.
+    costly_lambdas: tuple[tuple[int, float], ...] = ((20, 1), (20, 10))
     redundancies: tuple[int, ...] = (2, 3, 4)  # atoms over pixels in a patch
     n_patches: int = 50_000
     batches: int = 49  # one pass over the patches
