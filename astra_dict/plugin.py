@@ -53,7 +53,10 @@ def plugin_config(
     config = {"type": "DICT", "ProjectionDataId": sinogram_id, "ReconstructionDataId": reconstruction_id}
     if projector_id is not None:
         config["ProjectorId"] = projector_id
-    return {**config, "option": {"prior": prior if isinstance(prior, str | Dictionary | Mixture) else _safe("prior", prior), **safe}}
+    return {
+        **config,
+        "option": {"prior": prior if isinstance(prior, str | Dictionary | Mixture) else _safe("prior", prior), **safe},
+    }
 
 
 def _safe(name: str, value: Any) -> Any:
@@ -103,8 +106,8 @@ class DictPlugin(astra.plugin.ReconstructionAlgorithm2D):
         self._projector = _projector(cfg.get("ProjectorId"), *self._ids, gpu_index[0] if gpu_index else None)
         self._strength, self._weights = options.pop("strength", 1.0), options.pop("weights", None)
         self._mask_id = options.pop("SinogramMaskId", None)
-        limits = {name: options.pop(name, None) for name in ("MinConstraint", "MaxConstraint")}
-        self._limits = [None if value is None else finite_number(value, name) for name, value in limits.items()]
+        limits = {"MinConstraint": -np.inf, "MaxConstraint": np.inf}
+        self._limits = [finite_number(options.pop(k), k) if k in options else none for k, none in limits.items()]
         check_parameters(self._prior, options)
         self._parameters = options
         self._run: Run | None = None
@@ -133,8 +136,7 @@ class DictPlugin(astra.plugin.ReconstructionAlgorithm2D):
         try:
             self._run.advance(iterations)
         finally:  # after Ctrl-C too, the volume holds the image so far
-            image = self._run.solver.image
-            astra.data2d.store(self._ids[1], np.clip(image, *self._limits) if self._limits != [None] * 2 else image)
+            astra.data2d.store(self._ids[1], np.clip(self._run.solver.image, self._limits[0], self._limits[1]))
 
 
 def _same(first: Array, second: Array) -> bool:
@@ -192,7 +194,9 @@ def _projector(projector_id: int | None, sinogram_id: int, volume_id: int, gpu_i
         projector = Projector(projector_id, gpu_index=gpu_index)
         shapes = (len(ray_vectors(proj_geom)), proj_geom["DetectorCount"]), Grid.of(vol_geom)
         if shapes != (projector.sinogram_shape, projector.grid):
-            raise ValueError("the projector's geometry is not that of the data; make all three from the same geometries")
+            raise ValueError(
+                "the projector's geometry is not that of the data; make all three from the same geometries"
+            )
     if projector.borrows_id:
         return projector
     key = projector.vectors.tobytes(), projector.sinogram_shape, projector.grid, projector.kernel, projector.device

@@ -1,13 +1,17 @@
 import gc
 import itertools
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import astra
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
+import astra_dict as ad
 from astra_dict.operators.astra_cpu import astra_projector
-from astra_dict.operators.geometry import Grid, ray_vectors
+from astra_dict.operators.geometry import Grid, parallel_geometry, ray_vectors
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -69,3 +73,41 @@ def fake_cuda(monkeypatch):
         monkeypatch.setattr(astra.algorithm, name, double)
     yield live
     gc.collect()
+
+
+def packed_fibres(size, seed):
+    """A cross-section of a composite: bright discs of radius 4 that do not touch, in a darker resin."""
+    rng, centres = np.random.default_rng(seed), np.empty((0, 2))
+    for point in rng.uniform(0, size, (size * size // 8, 2)):
+        if not len(centres) or np.min(np.sum((centres - point) ** 2, axis=1)) > 9**2:
+            centres = np.vstack([centres, point])
+    distance = KDTree(centres).query(np.indices((size, size)).reshape(2, -1).T)[0].reshape(size, size)
+    return np.float32(0.45 + 0.3 / (1 + np.exp((distance - 4) / 0.5)) + rng.normal(0, 0.01, (size, size)))
+
+
+def noisy_scan(truth, views, noise):
+    """The sinogram, by ASTRA's area-weighted kernel, and its angles."""
+    angles = np.linspace(0, np.pi, views, endpoint=False)
+    geometry = parallel_geometry(angles, int(1.42 * max(truth.shape)), truth.shape)
+    with astra_projector("strip", *geometry) as projector_id:
+        clean = astra.OpTomo(projector_id).FP(np.array(truth, np.float32))
+    return clean + noise * np.sqrt(np.mean(clean**2)) * np.random.default_rng(0).standard_normal(clean.shape), angles
+
+
+@pytest.fixture(scope="session")
+def composite():
+    """A 96 x 96 sample scanned from 16 views, and a small mixture learned from another piece."""
+    training, truth = packed_fibres(240, 0), packed_fibres(96, 1)
+    sinogram, angles = noisy_scan(truth, 16, 0.01)
+    return SimpleNamespace(
+        training=training,
+        truth=truth,
+        sinogram=sinogram,
+        angles=angles,
+        prior=ad.learn_mixture(training, n_groups=30, n_patches=20_000),
+        learn=partial(ad.learn_mixture, n_groups=30, n_patches=20_000),
+        scan=noisy_scan,
+        decibels=lambda image, other, truth=truth: (
+            20 * np.log10(np.linalg.norm(other - truth) / np.linalg.norm(image - truth))
+        ),
+    )

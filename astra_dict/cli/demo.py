@@ -28,7 +28,9 @@ def run_demo(folder: Path) -> None:
     training, truth = photograph[:, : -SIZE - 12], photograph[156 : 156 + SIZE, -SIZE:]
     angles = np.linspace(0, np.pi, VIEWS, endpoint=False)
     sinogram = _scan(truth, angles)
-    print(f"A {SIZE} x {SIZE} image, {VIEWS} views, {NOISE:.0%} noise. Training images: another part of the photograph.")
+    print(
+        f"A {SIZE} x {SIZE} image, {VIEWS} views, {NOISE:.0%} noise. Training images: another part of the photograph."
+    )
     print("Learning both priors. The first run also compiles, which takes about half a minute.", flush=True)
     dictionary, mixture = learn_dictionary(training), learn_mixture(training)
 

@@ -4,8 +4,10 @@ import weakref
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from ..priors.base import frozen
+from ..priors.gaussians import LEADING
 from ..priors.generic import smooth_covariance
 from ..priors.mixture import Mixture, PatchModel
 from ..runtime.arrays import Array
@@ -17,12 +19,11 @@ from .clustering import fit_groups
 from .patches import PatchSource, symmetries, training_images
 from .tiles import choose_tiles, posed
 
-SIZES = (1, 2, 3.5)  # of the patches, as multiples of the smallest
-RANKS = (64, 48, 48)
-LEADING = 24  # coordinates that decide a patch's group
-TURNS = (15, 30, 45)  # degrees; with quarter turns and flips, every multiple of 15
-TURNED_SHARE = 0.25
-ASSIGNMENT_NOISE = 0.1  # in standard grey
+_SIZES = (1, 2, 3.5)  # of the patches, as multiples of the smallest
+_RANKS = (64, 48, 48)  # the coordinates kept for each size
+_TURNS = (15, 30, 45)  # degrees; with quarter turns and flips, every multiple of 15
+_TURNED_SHARE = 0.25  # of the patches: enough for a sample that was remounted, at little cost to one that was not
+_ASSIGNMENT_NOISE = 0.1  # in standard grey
 _PATCHES_PER_GROUP = 100  # at least, so small training sets get fewer groups
 _OPTIONS = ("patch_size", "n_groups", "n_patches", "seed")
 _CHUNK = 8192
@@ -92,7 +93,7 @@ def relearned(prior: Mixture, scale: float, rotation: float, **limits: int) -> M
     options = {name: whole_number(prior.info.get(name), f"the prior's {name}", 0) for name in _OPTIONS}
     options |= {name: min(options[name], limit) for name, limit in limits.items()}
     tiles = tuple(parallel_map(lambda tile: frozen(posed(tile, scale, rotation)), prior.tiles))
-    return replace(prior, models=learn_models(tiles, **options), tiles=tiles)
+    return replace(prior, models=learn_models(tiles, **options, progress=False), tiles=tiles)
 
 
 def learn_models(
@@ -101,14 +102,15 @@ def learn_models(
     n_groups: int,
     n_patches: int,
     seed: int,
-    progress: bool = False,
+    progress: bool,
 ) -> tuple[PatchModel, ...]:
     """One model for each patch size that the tiles are large enough for."""
-    rng, models = np.random.default_rng(seed), []
-    with serial_blas(), progress_bar(len(SIZES), "Learning", progress) as bar:
-        poses = [(tile, 1.0, np.deg2rad(turn)) for turn in TURNS for tile in tiles]
+    rng = np.random.default_rng(seed)
+    models: list[PatchModel] = []
+    with serial_blas(), progress_bar(len(_SIZES), "Learning", progress) as bar:
+        poses = [(tile, 1.0, np.deg2rad(turn)) for turn in _TURNS for tile in tiles]
         turned_tiles = parallel_map(lambda pose: posed(*pose), poses)
-        for size, rank in zip(SIZES, RANKS, strict=True):
+        for size, rank in zip(_SIZES, _RANKS, strict=True):
             side = round(size * patch_size)
             upright, turned = (PatchSource(part, (side, side)) for part in (list(tiles), turned_tiles))
             if len(upright) < (side**2 if models else 1):
@@ -130,9 +132,9 @@ def learn_model(
     rng: np.random.Generator,
 ) -> PatchModel:
     orders = symmetries(side)
-    basis = _principal_basis(upright.patches(rng.integers(len(upright), size=4000)), orders, rank)
+    basis = principal_basis(upright.patches(rng.integers(len(upright), size=4000)), orders, rank)
     draws = []
-    for source, share in ((upright, 1 - TURNED_SHARE), (turned, TURNED_SHARE)):
+    for source, share in ((upright, 1 - _TURNED_SHARE), (turned, _TURNED_SHARE)):
         count = min(int(np.ceil(share * n_patches / len(orders))), len(source))
         require_memory(16 * count * len(orders) * rank, f"learning from {n_patches} patches", "lower n_patches")
         for order in orders if count else ():
@@ -147,18 +149,18 @@ def learn_model(
 def fit_model(points: Array, basis: Array, n_groups: int, rng: np.random.Generator) -> PatchModel:
     """A model of patches given as (t, d) coordinates in `basis`, in random order."""
     groups = max(1, min(n_groups, len(points) // _PATCHES_PER_GROUP))
-    weights, means, covariances = fit_groups(points, groups, LEADING, ASSIGNMENT_NOISE, rng)
+    weights, means, covariances = fit_groups(points, groups, LEADING, _ASSIGNMENT_NOISE, rng)
     variances, atoms = np.linalg.eigh(covariances)
     return PatchModel(basis, weights, means, atoms[:, :, ::-1], np.maximum(variances[:, ::-1], 0))
 
 
-def _principal_basis(patches: Array, orders: list[Array], rank: int) -> Array:
+def principal_basis(patches: Array, orders: list[Array], rank: int) -> Array:
     """The constant patch, then the strongest directions of the rest, with room for smooth shapes of any kind."""
     pixels = patches.shape[1]
-    patches = patches - patches.mean(1, keepdims=True)
-    covariance = np.float64(patches.T @ patches) / len(patches)
-    covariance = np.mean([covariance[np.ix_(order, order)] for order in orders], axis=0)
-    smooth = smooth_covariance(round(pixels**0.5), 0.0, 1.0, 1.0)
-    covariance += 0.1 * max(np.trace(covariance), 1e-6) / np.trace(smooth) * smooth
-    directions = np.linalg.eigh(covariance)[1][:, ::-1][:, : min(rank, pixels) - 1]
-    return np.column_stack([np.full(pixels, pixels**-0.5), directions]).astype(np.float32)
+    patches = np.concatenate([patches[n :: len(orders), order] for n, order in enumerate(orders)])
+    patches -= patches.mean(1, keepdims=True)
+    covariance = patches.T @ patches / len(patches)
+    covariance += 0.1 * max(np.trace(covariance), 1e-6) / pixels * smooth_covariance(round(pixels**0.5))
+    covariance -= np.trace(covariance) / pixels  # sends the constant patch to the bottom of the spectrum
+    directions = linalg.eigh(covariance, subset_by_index=(pixels - min(rank, pixels) + 1, pixels - 1))[1]
+    return np.column_stack([np.full(pixels, pixels**-0.5), directions[:, ::-1]]).astype(np.float32)

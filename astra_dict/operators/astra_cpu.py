@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import reduce
 
 import astra
 import numpy as np
@@ -28,7 +29,7 @@ def astra_projector(kernel: str, proj_geom: Geometry, vol_geom: Geometry) -> Ite
 
 def _direct(call: str, projector_id: int, values: Array, shape: tuple[int, int]) -> Array:
     out = np.empty(shape, np.float32)
-    getattr(astra.projector, call)(projector_id, np.require(values, np.float32, "CW"), out=out)
+    getattr(astra.projector, call)(projector_id, np.require(values, np.float32, ["C", "W"]), out=out)
     return out
 
 
@@ -79,7 +80,7 @@ class SparseWeights:
 
     def backward(self, sinogram: Array) -> Array:
         def add_up(span: tuple[int, int]) -> Array:
-            return sum(matrix.T @ sinogram[views].ravel() for views, matrix in self._blocks[slice(*span)])
+            return reduce(np.add, (matrix.T @ sinogram[views].ravel() for views, matrix in self._blocks[slice(*span)]))
 
         parts = parallel_map(add_up, spans(len(self._blocks), -(-len(self._blocks) // _BLOCKS)))
         return np.sum(parts, axis=0).reshape(self._shape)

@@ -6,17 +6,27 @@ one place and the result does not depend on their number.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
-from ..runtime.threads import limit_threads, parallel_map, spans, thread_count
+from ..runtime.threads import parallel_map, spans, thread_count
 from .geometry import Grid
-from .resampling import PAD, accumulator_length, fold, resample_add
+from .resampling import PAD, project_lines, spread_views
 
-_TILE = 16  # lines that stay in the cache while all views pass over them
 _THREADED_FROM = 600_000  # pixels times views; below this, waking a thread costs more than it saves
+
+
+class _Half(NamedTuple):
+    """The views that run along rows, or those that run along columns."""
+
+    transposed: bool
+    views: Array
+    reverse: Array  # of views stored last ray first, so that every step is positive
+    forward: Array  # the tables of `resampling`
+    backward: Array
 
 
 class Joseph:
@@ -28,46 +38,58 @@ class Joseph:
         first = vectors[:, 2:4] - (rays - 1) / 2 * spacing - (grid.left + width / 2, grid.top - height / 2)
         by_rows = np.abs(np.float32(ray[:, 0])) < np.abs(np.float32(ray[:, 1]))  # ASTRA breaks ties in float32
         self._halves = []
-        for transposed, views in enumerate((np.flatnonzero(by_rows), np.flatnonzero(~by_rows))):
+        for transposed, views in ((False, np.flatnonzero(by_rows)), (True, np.flatnonzero(~by_rows))):
             along, across = (1, 0) if transposed else (0, 1)
             direction, step, start = (v[views] / (width, -height) for v in (ray, spacing, first))
             drift = direction[:, along] / direction[:, across]
             step, start = (v[:, along] - drift * v[:, across] for v in (step, start))
             length = (width, height)[along] * np.hypot(*ray[views].T) / np.abs(ray[views, across])
-            reverse = step < 0  # such views are stored last ray first, so that every step is positive
-            table = np.column_stack([start + reverse * (rays - 1) * step, drift, np.abs(step), length])
+            reverse = step < 0
+            start, step = start + reverse * (rays - 1) * step, np.abs(step)
+            forward = np.column_stack([start, drift, step, np.ones_like(step), length])
+            backward = np.column_stack([-start / step, -drift / step, 1 / step, step, length])
             if len(views):
-                self._halves.append((bool(transposed), views, reverse, table))
-
-    def _pieces(self, total: int) -> list[tuple[int, int]]:
-        per_half = -(-thread_count() // len(self._halves))
-        spare = 4 if self._work > 50 * _THREADED_FROM else 1  # extra pieces even out the threads' loads
-        return spans(total, -(-total // (spare * per_half)))
-
-    def _map(self, function: Callable[..., None], jobs: list[tuple]) -> None:
-        with limit_threads(thread_count() if self._work >= _THREADED_FROM else 1):
-            parallel_map(lambda job: function(*job), jobs)
+                self._halves.append(_Half(transposed, views, reverse, forward, backward))
 
     def forward(self, image: Array) -> Array:
         sinogram = np.empty(self._sinogram_shape, np.float32)
-        jobs = []
-        for transposed, views, reverse, table in self._halves:
-            lines = _padded_lines(image, transposed)
-            jobs += [(lines, table[a:b], views[a:b], reverse[a:b], sinogram) for a, b in self._pieces(len(views))]
-        self._map(_forward, jobs)
+
+        def project(half: _Half) -> None:
+            lines = _padded_lines(image, half.transposed)
+
+            def some(a: int, b: int) -> None:
+                views = project_lines(lines, half.forward[a:b], sinogram.shape[1])
+                _store_views(views, half.views[a:b], half.reverse[a:b], sinogram)
+
+            self._in_pieces(some, len(half.views))
+
+        self._for_halves(project)
         return sinogram
 
     def backward(self, sinogram: Array) -> Array:
-        parts, jobs = {}, []
-        for transposed, views, reverse, table in self._halves:
-            lines = _padded_views(sinogram, views, reverse)
-            part = parts[transposed] = np.empty(self._shape[::-1] if transposed else self._shape, np.float32)
-            jobs += [(lines, table, a, b, part) for a, b in self._pieces(len(part))]
-        self._map(_backward, jobs)
-        image = parts[False] if False in parts else np.zeros(self._shape, np.float32)
-        if True in parts:
-            _add_transposed(parts[True], image, 0)
+        def spread(half: _Half) -> Array:
+            views = _padded_views(sinogram, half.views, half.reverse)
+            part = np.empty(self._shape[::-1] if half.transposed else self._shape, np.float32)
+            self._in_pieces(lambda a, b: spread_views(views, half.backward, a, b, part), len(part))
+            return part
+
+        parts = self._for_halves(spread)
+        if not self._halves[-1].transposed:
+            return parts[0]
+        image = parts[0] if len(parts) == 2 else np.zeros(self._shape, np.float32)
+        _add_transposed(parts[-1], image, 0)
         return image
+
+    def _for_halves(self, function: Callable[[_Half], object]) -> list:
+        """Two threads take a half each, set-up included, if the halves are alike. More threads share each half."""
+        alike = 0.8 < len(self._halves[0].views) / len(self._halves[-1].views) < 1.25
+        if alike and self._work >= _THREADED_FROM and thread_count() == 2:
+            return parallel_map(function, self._halves)
+        return [function(half) for half in self._halves]
+
+    def _in_pieces(self, function: Callable[[int, int], None], total: int) -> None:
+        threads = min(thread_count(), max(1, self._work // _THREADED_FROM))
+        parallel_map(lambda span: function(*span), spans(total, -(-total // threads)))
 
 
 def _padded_lines(image: Array, transposed: bool) -> Array:
@@ -83,9 +105,9 @@ def _padded_lines(image: Array, transposed: bool) -> Array:
 @kernel
 def _add_transposed(source: Array, target: Array, indent: int) -> None:
     rows, columns = source.shape
-    for top in range(0, rows, _TILE):
+    for top in range(0, rows, 8):
         for column in range(columns):
-            for row in range(top, min(top + _TILE, rows)):
+            for row in range(top, min(top + 8, rows)):
                 target[column, np.uint64(indent + row)] += source[np.uint64(row), column]
 
 
@@ -100,31 +122,8 @@ def _padded_views(sinogram: Array, views: Array, reverse: Array) -> Array:
 
 
 @kernel
-def _forward(lines: Array, table: Array, views: Array, reverse: Array, sinogram: Array) -> None:
-    count, width = lines.shape
-    flat, rays = lines.reshape(-1), sinogram.shape[1]
-    sums = np.zeros((len(views), accumulator_length(rays)), np.float32)
-    for top in range(0, count, _TILE):
-        for v in range(len(views)):
-            start, drift, step, length, out = table[v, 0], table[v, 1], table[v, 2], table[v, 3], sums[v]
-            for r in range(top, min(top + _TILE, count)):
-                resample_add(out, flat, r * width + PAD, width - 2 * PAD, start + r * drift, step, 1.0, length)
-    view = np.empty(rays, np.float32)
+def _store_views(values: Array, views: Array, reverse: Array, sinogram: Array) -> None:
+    rays = sinogram.shape[1]
     for v in range(len(views)):
-        fold(sums[v], view)
         for j in range(rays):
-            sinogram[views[v], j] = view[rays - 1 - j if reverse[v] else j]
-
-
-@kernel
-def _backward(lines: Array, table: Array, first: int, last: int, image: Array) -> None:
-    count, width = lines.shape
-    flat = lines.reshape(-1)
-    sums = np.empty(accumulator_length(image.shape[1]), np.float32)
-    for r in range(first, last):
-        sums[:] = 0
-        for v in range(count):
-            start, drift, step, length = table[v, 0], table[v, 1], table[v, 2], table[v, 3]
-            ray = -(start + r * drift) / step
-            resample_add(sums, flat, v * width + PAD, width - 2 * PAD, ray, 1 / step, step, length)
-        fold(sums, image[r])
+            sinogram[views[v], j] = values[v, rays - 1 - j if reverse[v] else j]

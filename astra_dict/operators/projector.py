@@ -115,7 +115,8 @@ class Projector(LinearOperator):
     def norm_squared(self) -> float:
         """The largest eigenvalue of back projection after projection, by power iteration on the pair in use."""
         if self._norm_squared is None:
-            image, value = np.ones(self.image_shape, np.float32), 0.0
+            image: Array = np.ones(self.image_shape, np.float32)
+            value = 0.0
             for _ in range(50):
                 product = self.backward(self.forward(image))
                 previous, value = value, float(np.linalg.norm(np.float64(product)) / np.linalg.norm(image))
@@ -189,4 +190,4 @@ def _describe(projector_id: int) -> tuple[Geometry, Geometry, str]:
 def _as_float32(values: Array, shape: tuple[int, int], name: str) -> Array:
     if np.shape(values) != shape or np.iscomplexobj(values):
         raise ValueError(f"the {name} must be real and of shape {shape}, but has shape {np.shape(values)}")
-    return np.require(values, np.float32, "CWAE")
+    return np.require(values, np.float32, ["C", "W", "A", "E"])

@@ -4,7 +4,6 @@ import json
 import math
 import os
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
@@ -37,7 +36,9 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str
                 raise ValueError("its header names another format")
             names = [] if header["version"] > VERSION else archive.namelist()
             arrays = {n.removesuffix(".npy"): _read_member(archive, n) for n in names if n != "header.npy"}
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # zipfile and NumPy report damage with a dozen types
         raise damaged(path, error) from error
     if header["version"] > VERSION:
         raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 
+LEADING = 24  # coordinates of a patch that decide its group; the cost grows with their square
 _BATCH = 192  # points whose features fit in the cache
 
 

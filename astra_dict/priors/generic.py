@@ -5,32 +5,44 @@ never showed then have a group to fall into, rather than being painted over with
 """
 
 import numpy as np
+from scipy import fft
 
 from ..runtime.arrays import Array
 
 FLAT = (0.02, 0.15)  # standard deviations within a patch, in standard grey
-ROUND = (0.6, 2.5)
-EDGES = (0.8, 3.0)
-ORIENTATIONS = 12
-ELONGATION = 8.0
+_ROUND = (0.6, 3.0)
+_EDGES = (1.2, 4.0)
+_ORIENTATIONS = 12
+_ELONGATION = 8.0
 
 
-def smooth_covariance(side: int, angle: float, along: float, across: float) -> Array:
-    """Of a patch less its mean, with unit variance a pixel and exponential correlation over these many sides."""
-    y, x = np.mgrid[1 - side : side, 1 - side : side] / side
+def _correlation(side: int, angle: float, along: float, across: float) -> Array:
+    """By lag: exponential, over these many patch sides, and scaled to unit variance about a patch's own mean."""
+    lags = np.arange(1 - side, side)
+    y, x = np.meshgrid(lags / side, lags / side, indexing="ij")
     u, v = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-    by_lag = np.exp(-np.hypot(u / along, v / across)).astype(np.float32)
+    correlation, pairs = np.exp(-np.hypot(u / along, v / across)), (side - np.abs(lags)) / side**2
+    return (correlation / (1 - pairs @ correlation @ pairs)).astype(np.float32)
+
+
+def smooth_covariance(side: int) -> Array:
+    """The (p, p) covariance of smooth patches with no direction, less their means."""
     lag = np.subtract.outer(np.arange(side), np.arange(side)) + side - 1
-    covariance = by_lag[lag[:, None, :, None], lag[None, :, None, :]].reshape(side**2, side**2)
+    covariance = _correlation(side, 0, 1, 1)[lag[:, None, :, None], lag[None, :, None, :]].reshape(side**2, side**2)
     covariance -= covariance.mean(0)
-    covariance -= covariance.mean(1, keepdims=True)
-    return covariance * (side**2 / np.trace(covariance))
+    return covariance - covariance.mean(1, keepdims=True)
 
 
 def generic_covariances(basis: Array) -> Array:
-    """The (groups, d, d) covariances in a model's basis. Their means are zero."""
+    """The (groups, d, d) covariances in a model's basis, with nothing on its constant patch. Their means are zero."""
     side = round(len(basis) ** 0.5)
-    shapes = [((0.0, 1.0, 1.0), FLAT + ROUND)]
-    shapes += [((np.pi * i / ORIENTATIONS, ELONGATION, 1.0), EDGES) for i in range(ORIENTATIONS)]
-    projected = [(basis.T @ smooth_covariance(side, *shape) @ basis, contrasts) for shape, contrasts in shapes]
-    return np.array([contrast**2 * covariance for covariance, contrasts in projected for contrast in contrasts])
+    spectra = fft.fft2(basis.T.reshape(-1, side, side), (2 * side - 1,) * 2, norm="ortho").reshape(basis.shape[1], -1)
+    spectra[0] = 0
+    shapes: list[tuple[tuple[float, float, float], tuple[float, ...]]] = [((0.0, 1.0, 1.0), FLAT + _ROUND)]
+    shapes += [((np.pi * i / _ORIENTATIONS, _ELONGATION, 1.0), _EDGES) for i in range(_ORIENTATIONS)]
+    covariances = []
+    for shape, contrasts in shapes:
+        power = fft.fft2(fft.ifftshift(_correlation(side, *shape))).real.ravel()
+        covariance = (spectra * power @ spectra.conj().T).real
+        covariances += [contrast**2 * covariance for contrast in contrasts]
+    return np.array(covariances)

@@ -84,7 +84,9 @@ class Mixture(Prior):
 
     @classmethod
     def _restored(cls, header: dict[str, Any], arrays: dict[str, Array]) -> "Mixture":
-        models = tuple(PatchModel(*(arrays[f"{name}_{size}"] for name in ARRAY_NAMES)) for size in header["patch_sizes"])
+        models = tuple(
+            PatchModel(*(arrays[f"{name}_{size}"] for name in ARRAY_NAMES)) for size in header["patch_sizes"]
+        )
         tiles = tuple(frozen(real_array(arrays[f"tile_{number}"], "a tile")) for number in range(header["tiles"]))
         if not models or not tiles or any(tile.ndim != 2 or np.isinf(tile).any() for tile in tiles):
             raise ValueError("a mixture needs patch models and 2-D tiles")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 
-_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -22,14 +22,15 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         pass
-    previous = numba.config.CACHE_DIR
+    config: Any = numba.config
+    previous = config.CACHE_DIR
     try:
-        numba.config.CACHE_DIR = str(_private_folder())
+        config.CACHE_DIR = str(_private_folder())
         return numba.njit(cache=True, **_OPTIONS)(function)
     except (OSError, KeyError, RuntimeError):
         return numba.njit(**_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = previous
+        config.CACHE_DIR = previous
 
 
 def _private_folder() -> Path:

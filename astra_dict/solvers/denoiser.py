@@ -10,13 +10,12 @@ from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map
 from .patch_filter import PatchFilter
 
-OVERLAP = 0.4  # the stride, as a share of the patch side
-FINE_OVERLAP = 0.5
+_FINE_SPACING, _WIDE_SPACING = 0.5, 0.4  # between patches, in patch sides
 _CALIBRATION_LEVELS = (0.25, 1.0, 2.0)
 _CALIBRATION_SIDE = 192
 # A scan's errors reach further than white noise does, so larger patches get more say than denoising alone gives them.
-BASE_SHARE, SHARE_GAIN = 0.2, 0.7
-SMOOTH_SHARE = 0.7
+_BASE_SHARE, _SHARE_GAIN = 0.2, 0.7
+_SMOOTH_SHARE = 0.7  # at least, on smooth shapes, whose extent a small patch cannot see
 
 
 class Denoiser:
@@ -30,23 +29,23 @@ class Denoiser:
         self._shares = np.array([self._calibrate(clean, level) for level in _CALIBRATION_LEVELS]).T
 
     def __call__(self, image: Array, level: float, rng: np.random.Generator) -> Array:
-        denoised = self._finest.apply(image, level, FINE_OVERLAP, rng)
+        denoised = self._finest.apply(image, level, _FINE_SPACING, rng)
         for wide, shares in zip(self._wider, self._shares, strict=True):
             share = np.interp(np.log(level), np.log(_CALIBRATION_LEVELS), shares)
-            by_atom = np.float32(share + max(SMOOTH_SHARE - share, 0) * wide.smoothness)
-            denoised += wide.apply(image, level, OVERLAP, rng, denoised, by_atom)
+            by_atom = (share + max(_SMOOTH_SHARE - share, 0) * wide.smoothness).astype(np.float32)
+            denoised += wide.apply(image, level, _WIDE_SPACING, rng, denoised, by_atom)
         return denoised
 
     def _calibrate(self, clean: Array, level: float) -> list[float]:
         """How far each larger size should overrule the smaller ones: much on regular texture, little on random."""
         rng, shares = np.random.default_rng(0), []
         noisy = np.nan_to_num(clean) + np.float32(level) * rng.standard_normal(clean.shape, np.float32)
-        denoised = self._finest.apply(noisy, level, FINE_OVERLAP, rng)
+        denoised = self._finest.apply(noisy, level, _FINE_SPACING, rng)
         for wide in self._wider:
-            change = wide.apply(noisy, level, OVERLAP, rng, less=denoised) * ~np.isnan(clean)
+            change = wide.apply(noisy, level, _WIDE_SPACING, rng, less=denoised) * ~np.isnan(clean)
             best = np.nansum(change * (clean - denoised)) / max(np.vdot(change, change), 1e-30)
             denoised += np.float32(best) * change
-            shares.append(float(np.clip(BASE_SHARE + SHARE_GAIN * best, BASE_SHARE, 1)))
+            shares.append(float(np.clip(_BASE_SHARE + _SHARE_GAIN * best, _BASE_SHARE, 1)))
         return shares
 
 

@@ -17,12 +17,12 @@ from .data_step import DataStep
 from .denoiser import Denoiser
 from .problem import Problem
 
-FIRST_LEVEL = 2.0
-LEVELS_PER_OCTAVE = 4  # levels are rounded to this ladder, so that their tables serve every run
-MOMENTUM = 0.8
-EARLY_WEIGHT = 0.25  # share of its weight that the prior starts with, so that faint structure can take hold
-DATA_STEPS = 3
-ITERATIONS = 48
+_FIRST_LEVEL = 2.0
+_LEVELS_PER_OCTAVE = 4  # levels are rounded to this ladder, so that their tables serve every run
+_MOMENTUM = 0.8
+_EARLY_WEIGHT = 0.25  # share of its weight that the prior starts with, so that faint structure can take hold
+_DATA_STEPS = 3  # with fewer, masked rays and the momentum make the iteration ring
+_ITERATIONS = 48
 
 
 @dataclass(frozen=True)
@@ -30,30 +30,31 @@ class Settings:
     noise: float  # of a ray of weight 1
     mean: float  # the image is ``mean + deviation * standard grey``
     deviation: float
-    prior_weight: float = 0.6
-    final_level: float = 0.3
+    prior_weight: float
+    final_level: float
 
 
 class MixtureSolver:
     coefficients = None
 
     def __init__(self, problem: Problem, denoiser: Denoiser, settings: Settings, iterations: int | None = None) -> None:
-        self.max_iterations = iterations = iterations or ITERATIONS
+        self.max_iterations = iterations = iterations or _ITERATIONS
         self._denoiser, self._settings, projector = denoiser, settings, problem.projector
         flat = projector.forward(np.ones(projector.image_shape, np.float32))
         standard = (problem.sinogram - np.float32(settings.mean) * flat) / np.float32(settings.deviation)
-        self._data = DataStep(Problem(projector, standard, problem.weights))
+        self._standard = Problem(projector, standard, problem.weights)
+        self._data = DataStep(self._standard)
         self._noise = settings.noise / settings.deviation
         # Attenuation is not negative, but where the training images' air is noisy the model expects that too.
         self._floor = np.float32(min(-settings.mean / settings.deviation, denoiser.darkest))
         self._averaged = max(1, iterations // 4)
         falling = np.minimum(np.arange(iterations) / max(1, iterations - self._averaged), 1)
-        octaves = np.log2(FIRST_LEVEL) + falling * np.log2(settings.final_level / FIRST_LEVEL)
-        self._levels = 2 ** (np.round(octaves * LEVELS_PER_OCTAVE) / LEVELS_PER_OCTAVE)
-        self._penalties = (self._noise / self._levels) ** 2 * settings.prior_weight * EARLY_WEIGHT ** (1 - falling)
+        octaves = np.log2(_FIRST_LEVEL) + falling * np.log2(settings.final_level / _FIRST_LEVEL)
+        self._levels = 2 ** (np.round(octaves * _LEVELS_PER_OCTAVE) / _LEVELS_PER_OCTAVE)
+        self._penalties = (self._noise / self._levels) ** 2 * settings.prior_weight * _EARLY_WEIGHT ** (1 - falling)
         self._rng, self._steps = np.random.default_rng(0), 0
         self._denoised = self._mean = np.zeros(projector.image_shape, np.float32)
-        self._fitted = self._data(self._denoised, self._penalties[0], 2 * DATA_STEPS)
+        self._fitted = self._data(self._denoised, self._penalties[0], 2 * _DATA_STEPS)
 
     @property
     def converged(self) -> bool:
@@ -61,23 +62,16 @@ class MixtureSolver:
 
     @property
     def image(self) -> Array:
-        return self._in_image_units(self._mean if self._steps else self._fitted)
-
-    @property
-    def fitted(self) -> Array:
-        """The latest ``x``: the image with what the data add to it."""
-        return self._in_image_units(self._fitted)
-
-    def _in_image_units(self, standard: Array) -> Array:
+        standard = self._mean if self._steps else self._fitted
         return np.float32(self._settings.mean) + np.float32(self._settings.deviation) * standard
 
     def step(self) -> float:
-        """Iterate once, and return the misfit of the extrapolated ``z`` in units of the noise."""
+        """Iterate once, and return the image's misfit in units of the noise."""
         denoised = np.maximum(self._denoiser(self._fitted, self._levels[self._steps], self._rng), self._floor)
-        ahead = denoised + np.float32(MOMENTUM) * (denoised - self._denoised) if self._steps else denoised
-        self._fitted = self._data(ahead, self._penalties[self._steps], DATA_STEPS)
+        ahead = denoised + np.float32(_MOMENTUM) * (denoised - self._denoised) if self._steps else denoised
+        self._fitted = self._data(ahead, self._penalties[self._steps], _DATA_STEPS)
         self._denoised = denoised
         self._steps += 1
         count = self._steps - (self.max_iterations - self._averaged)
         self._mean = denoised if count <= 1 else self._mean + (denoised - self._mean) / np.float32(count)
-        return 0.0
+        return self._standard.rms_residual(self._mean) / self._noise

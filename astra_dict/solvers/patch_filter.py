@@ -9,19 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..priors.gaussians import density_table, log_densities
+from ..priors.gaussians import LEADING, density_table, log_densities
 from ..priors.generic import FLAT, generic_covariances
 from ..priors.mixture import PatchModel
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map, spans
 
-LEADING = 24  # coordinates that decide a patch's group
-GENERIC_WEIGHT = 0.01
-FREE_WEIGHT = 0.01
-FREE_SPREAD = 3.0  # of a free grey level, in standard grey
-UNCERTAINTY = 1.3  # share of the noise variance by which the image itself is in doubt
-BLUR = 2.5
+_GENERIC_WEIGHT = 0.1  # of all generic groups, against 1 for the learned ones
+_FREE_WEIGHT = 0.01  # the probability that a grey level is free
+_FREE_SPREAD = 3.0  # of a free grey level, in standard grey
+# A reconstruction lacks what the views missed, and would pass for a flatter group than it belongs to. So groups are
+# scored as if the image were in doubt by this many noise variances.
+_UNCERTAINTY = 1.3
+_BLUR = 2.5  # pixels; what survives this blur counts as smooth
 _NEGLIGIBLE = 2.0  # groups this far below the best, in log probability, are skipped
 _STRIP = 1400  # patches that one thread takes at a time
 
@@ -30,7 +31,7 @@ class Tables(NamedTuple):
     """All that depends on the noise level. K counts learned and generic groups."""
 
     shape: Array  # `density_table` of a patch less its grey level
-    surprise: Array  # (d, K): with `expected`, the grey level's distance from its prediction, in `spread`s
+    surprise: Array  # (leading, K): with `expected`, the grey level's distance from its prediction, in `spread`s
     expected: Array  # (K,)
     spread: Array  # (K,)
     tied: Array  # (K,): log density at the predicted grey level, less that of a free one
@@ -42,11 +43,11 @@ class PatchFilter:
     def __init__(self, model: PatchModel) -> None:
         self.side, self.basis = model.patch_size, np.array(model.basis)
         generic = generic_covariances(self.basis)
-        generic[:, 0, 0] = (10 * FREE_SPREAD * self.side) ** 2
-        blurred = ndimage.gaussian_filter(self.basis.T.reshape(-1, self.side, self.side), (0, BLUR, BLUR))
+        generic[:, 0, 0] = (10 * _FREE_SPREAD * self.side) ** 2
+        blurred = ndimage.gaussian_filter(self.basis.T.reshape(-1, self.side, self.side), (0, _BLUR, _BLUR))
         self.smoothness = np.sum(blurred**2, axis=(1, 2))  # of each basis patch: 1 if constant, near 0 if fine
         self.learned = len(model.weights)
-        self._weights = np.r_[model.weights, np.full(len(generic), GENERIC_WEIGHT / len(generic))]
+        self._weights = np.r_[model.weights, np.full(len(generic), _GENERIC_WEIGHT / len(generic))]
         self._means = np.r_[model.means, np.zeros((len(generic), self.basis.shape[1]), np.float32)]
         self._covariances = np.r_[model.covariances, generic]
         self.leading = min(LEADING, self.basis.shape[1])
@@ -66,19 +67,18 @@ class PatchFilter:
         lead, means, covariances = self.leading, self._means, self._covariances
         blurred = np.maximum(self._shape_variances, 0) + level**2
         precisions = (self._shape_atoms / blurred[:, None, :]) @ self._shape_atoms.transpose(0, 2, 1)
-        constants = np.log(self._weights) - (np.log(blurred) + UNCERTAINTY * level**2 / blurred).sum(1) / 2
+        constants = np.log(self._weights) - (np.log(blurred) + _UNCERTAINTY * level**2 / blurred).sum(1) / 2
         slopes = np.einsum("kab,kb->ka", precisions, covariances[:, 1:lead, 0])
         spread = np.sqrt(np.maximum(covariances[:, 0, 0] - (slopes * covariances[:, 1:lead, 0]).sum(1), 0) + level**2)
-        surprise = np.zeros(means.shape)
-        surprise[:, :lead] = np.column_stack([np.ones(len(means)), -slopes]) / spread[:, None]
-        tied = np.log(FREE_SPREAD * self.side / spread / FREE_WEIGHT)
+        surprise = np.column_stack([np.ones(len(means)), -slopes]) / spread[:, None]
+        tied = np.log(_FREE_SPREAD * self.side / spread / _FREE_WEIGHT)
         shrinkage = self._variances / (self._variances + np.float32(level**2))
         filters = (self._atoms * shrinkage[:, None, :]) @ self._atoms.transpose(0, 2, 1)
         biases = means - np.einsum("kab,kb->ka", filters, means)
         # A generic group's grey level is always free, and costs nothing more.
         tied[self.learned :] = -30
-        constants[self.learned :] -= np.log(FREE_WEIGHT)
-        rest = surprise.T, (surprise * means).sum(1), spread, tied, filters, biases
+        constants[self.learned :] -= np.log(_FREE_WEIGHT)
+        rest = surprise.T, (surprise * means[:, :lead]).sum(1), spread, tied, filters, biases
         shape = density_table(means[:, 1:lead], precisions, constants)
         return Tables(shape, *(np.ascontiguousarray(array, np.float32) for array in rest))
 
@@ -86,18 +86,19 @@ class PatchFilter:
         self,
         image: Array,
         level: float,
-        overlap: float,
+        spacing: float,
         rng: np.random.Generator,
         less: Array | None = None,
         shares: Array | float = 1.0,
     ) -> Array:
         """The average of the denoised patches; with `less`, of what they add to that image within the basis.
 
-        The patches lie on a randomly placed grid, `overlap` sides apart.
+        The patches lie on a randomly placed grid, `spacing` sides apart. `shares` scales the addition, coordinate by
+        coordinate.
         """
-        tables, side, stride = self.tables(level), self.side, max(1, round(overlap * self.side))
+        tables, side, stride = self.tables(level), self.side, max(1, round(spacing * self.side))
         if min(image.shape) < side:
-            larger = at_least(image, side), level, overlap, rng, None if less is None else at_least(less, side), shares
+            larger = at_least(image, side), level, spacing, rng, None if less is None else at_least(less, side), shares
             return self.apply(*larger)[: image.shape[0], : image.shape[1]].copy()
         ends = [length - side for length in image.shape]
         rows, columns = (np.unique(np.r_[0, np.arange(rng.integers(stride), end, stride), end]) for end in ends)
@@ -123,7 +124,7 @@ class PatchFilter:
         """For each of these patches, whether a generic edge or blob explains it better than any learned group."""
         tables, points = self.tables(level), extract(image, self.side, rows, columns) @ self.basis
         scores = log_densities(points, 1, self.leading, tables.shape)
-        scores += np.maximum(tables.tied - (points @ tables.surprise - tables.expected) ** 2 / 2, 0)
+        scores += np.maximum(tables.tied - (points[:, : self.leading] @ tables.surprise - tables.expected) ** 2 / 2, 0)
         return scores.argmax(1) >= self.learned + len(FLAT)
 
 
@@ -164,6 +165,19 @@ def _overlay(patches: Array, side: int, rows: Array, columns: Array) -> Array:
 
 
 @kernel
+def _largest(values: Array) -> float:
+    """In four independent runs, since one chain of comparisons would leave the processor waiting."""
+    a = b = c = d = values[0]
+    quarter = len(values) // 4
+    for k in range(quarter):
+        a, b = max(a, values[4 * k]), max(b, values[4 * k + 1])
+        c, d = max(c, values[4 * k + 2]), max(d, values[4 * k + 3])
+    for k in range(4 * quarter, len(values)):
+        a = max(a, values[k])
+    return max(a, b, c, d)
+
+
+@kernel
 def _denoise(
     points: Array,
     leading: int,
@@ -177,18 +191,16 @@ def _denoise(
 ) -> Array:
     """The posterior mean of each patch, in the model's basis."""
     (count, rank), groups = points.shape, len(tied)
-    scores, distances = log_densities(points, 1, leading, shape), np.dot(points, surprise)
+    scores = log_densities(points, 1, leading, shape)
+    distances = np.dot(np.ascontiguousarray(points[:, :leading]), surprise)
     members, sizes = np.empty((groups, count), np.int32), np.zeros(groups, np.int64)
     best = np.empty(count, np.float32)
     for i in range(count):
         score, distance = scores[i], distances[i]
         for k in range(groups):
             distance[k] -= expected[k]
-            score[k] += max(tied[k] - np.float32(0.5) * distance[k] ** 2, np.float32(0))
-        top = score[0]
-        for k in range(groups):
-            top = score[k] if score[k] > top else top
-        best[i] = top
+            score[k] += max(tied[k] - np.float32(0.5) * distance[k] * distance[k], np.float32(0))
+        top = best[i] = _largest(score)
         for k in range(groups):
             if score[k] >= top - np.float32(_NEGLIGIBLE):
                 members[k, sizes[k]] = i

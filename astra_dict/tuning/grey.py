@@ -21,7 +21,7 @@ _AIR = 0.15  # of the sample's typical grey
 _LEADING = 12  # coordinates of a patch that few views still show
 _LEVEL = 0.3  # how closely they show them, in standard grey
 _SHADING = 0.1  # and how closely a patch's grey level
-_PATCHES_A_SIDE = 30
+_PATCHES_A_SIDE = 26
 _MEAN_STEP, _MEAN_REACH = 0.03, 100  # in deviations, and in steps
 _MEAN_PULL, _DEVIATION_PULL = 0.2, 1.0  # log likelihood a patch, for a deviation and an octave, squared
 _STRAY = 0.01  # density of a grey level that follows no group, per unit of standard grey
@@ -82,7 +82,9 @@ class GreyFit:
         self.sample_mean, self._filled = sample_grey(image)
         self._covariances = self._model.covariances[:, :_LEADING, :_LEADING]
         # Shape that the image has smoothed away counts as noise, or a blurred image would pass for a flat phase.
-        expected = self._model.weights @ (np.einsum("kaa->ka", self._covariances) + self._model.means[:, :_LEADING] ** 2)
+        expected = self._model.weights @ (
+            np.einsum("kaa->ka", self._covariances) + self._model.means[:, :_LEADING] ** 2
+        )
         self._lost = np.maximum(expected - np.mean(self._points**2, axis=0) / self._filled, 0)
         self._lost[0] = 0
         # Air needs no group, or it would be matched to whichever phase of the training images is flattest.
@@ -123,14 +125,22 @@ class GreyFit:
 def _tally(votes: Array, shares: Array, spreads: Array, background: Array) -> Array:
     """The mean log likelihood of each mean on the grid, given each patch's vote under each group."""
     count = 2 * _MEAN_REACH + 1
-    total, density = np.zeros(count), np.empty(count)
+    total, product, density = np.zeros(count), np.ones(count), np.empty(count)
     for i in range(len(votes)):
         density[:] = background[i]
         for k in range(len(spreads)):
             if shares[i, k] > 0.003:
                 middle, width = votes[i, k] / _MEAN_STEP + _MEAN_REACH, spreads[k] / _MEAN_STEP
-                for j in range(max(0, int(middle - 3.5 * width)), min(count, int(middle + 3.5 * width) + 2)):
-                    density[j] += shares[i, k] / spreads[k] * np.exp(-0.5 * ((j - middle) / width) ** 2)
-        for j in range(count):
-            total[j] += np.log(density[j])
+                first, last = max(0, int(middle - 3.5 * width)), min(count, int(middle + 3.5 * width) + 2)
+                # A Gaussian on a grid, by recurrence: exponentials and logarithms would take most of the time.
+                value = shares[i, k] / spreads[k] * np.exp(-0.5 * ((first - middle) / width) ** 2)
+                ratio, bend = np.exp(min((middle - first - 0.5) / width**2, 50)), np.exp(-1 / width**2)
+                for j in range(first, last):
+                    density[j] += value
+                    value *= ratio
+                    ratio *= bend
+        product *= density
+        if i % 32 == 31 or i == len(votes) - 1:
+            total += np.log(product)
+            product[:] = 1
     return total / len(votes)

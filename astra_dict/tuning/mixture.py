@@ -66,12 +66,16 @@ def prepare_mixture(
     pose = _scale(scale), _auto_or_number(rotation, "rotation")
     require_memory(_BYTES_PER_PIXEL * problem.projector.shape[1], "this image", "pass a smaller size, or bin the data")
 
+    if len(chosen) < 4 and not problem.weighted(problem.sinogram).any():
+        return _total_variation(problem, 0.0, strength)  # an empty scan has no grey scale to match
+
     evidence = Evidence(problem, noise) if len(chosen) < 4 or None in pose else None
     scale, rotation = choose_pose(evidence, prior, *pose) if evidence and None in pose else pose  # type: ignore[assignment]
     prior = reposed(prior, float(scale), float(rotation))
     if evidence and len(chosen) < 4:
         trial = choose_settings(evidence, prior, **chosen)
-        lead, unfamiliar = evidence.lead_over_tv(trial), looks_unfamiliar(prior, trial)
+        lead = evidence.lead_over_tv(trial)
+        unfamiliar = lead < 4 and looks_unfamiliar(prior, trial)
         set_aside = lead < (0 if unfamiliar else -2)
         if set_aside or unfamiliar:
             _warn_of_wrong_prior(set_aside)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..priors.mixture import Mixture
 from ..runtime.arrays import Array
@@ -21,12 +22,13 @@ from .grey import GreyFit, not_air, texture_deviation
 from .holdout import HoldOut, noise_pull
 from .tv import search_weight
 
+_PRIOR_WEIGHT = 0.6  # suits white noise
 _TRIAL_ITERATIONS = 13
 _TRIAL_CAUTION = 2.0  # a short run has less time to shed noise, and is at its best with this much more prior
 _PILOT_STEPS = 8
 _REACH = 4  # moves along one setting, at most
 _WORTHWHILE = 0.02  # the share of the held-out error that a move must remove
-_UNFAMILIAR = 0.08  # the share of a sample's patches that may fit no learned group
+_UNFAMILIAR = 0.05  # the share of a sample's patches that may fit no learned group
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,13 @@ class Evidence:
         return Trial(settings, solver.image, self.misses(solver.image))
 
     def first_trial(self, prior: Mixture) -> Trial:
-        return self.trial(prior, Settings(self.noise, *self.grey_fit(prior).best()))
+        return self.trial(prior, self.settings(*self.grey_fit(prior).best(), _PRIOR_WEIGHT))
+
+    def settings(self, mean: float, deviation: float, prior_weight: float) -> Settings:
+        """With the final level that suits them: it rises slowly with the noise that reaches a pixel."""
+        pixel_noise = self.noise**2 / noise_pull(self.problem, self.noise) / deviation
+        level = 0.22 * (pixel_noise * np.sqrt(prior_weight / _PRIOR_WEIGHT)) ** 0.25
+        return Settings(self.noise, float(mean), float(deviation), prior_weight, float(np.clip(level, 0.03, 0.5)))
 
     def grey_fit(self, prior: Mixture) -> GreyFit:
         return GreyFit(self.pilot, prior, texture_deviation(self.problem, prior, self.noise, self.pilot))
@@ -90,7 +98,8 @@ class Evidence:
 def looks_unfamiliar(prior: Mixture, trial: Trial) -> bool:
     """Whether more of the sample fits no learned group than its outline and a few flaws would account for."""
     judge = denoiser_for(prior).filters[:2][-1]
-    image, sample = at_least(trial.standard, judge.side), at_least(np.float32(not_air(trial.image)), judge.side)
+    interior = ndimage.binary_erosion(not_air(trial.image), iterations=8, border_value=1)
+    image, sample = at_least(trial.standard, judge.side), at_least(interior.astype(np.float32), judge.side)
     corners = spread_corners(image.shape, judge.side, 40)
     inside = extract(sample, judge.side, *corners).all(axis=1)
     return bool(inside.sum() >= 100 and judge.unfamiliar(image, 0.5, *corners)[inside].mean() > _UNFAMILIAR)
@@ -108,25 +117,32 @@ def choose_settings(
     fit = evidence.grey_fit(prior)
     denoiser_for(prior)  # made here, not by two trials at once
 
-    def with_deviation(settings: Settings, deviation: float) -> Settings:
-        if offset is None:
-            return replace(settings, deviation=deviation, mean=fit.best_mean(deviation)[0])
-        return replace(settings, deviation=deviation, mean=offset + deviation / prior.grey_deviation * prior.grey_mean)
+    def settings(deviation: float, weight: float, mean: float | None = None) -> Settings:
+        if offset is not None:
+            mean = offset + deviation / prior.grey_deviation * prior.grey_mean
+        chosen = evidence.settings(fit.best_mean(deviation)[0] if mean is None else mean, deviation, weight)
+        return replace(chosen, final_level=final_level or chosen.final_level)
 
-    start = Settings(evidence.noise, 0, 1, prior_weight or Settings.prior_weight, final_level or Settings.final_level)
-    starts = [with_deviation(start, gain * prior.grey_deviation if gain else fit.best()[1])]
+    def reweighted(old: Settings, factor: float) -> Settings:
+        return settings(old.deviation, old.prior_weight * factor, old.mean)
+
+    start = settings(gain * prior.grey_deviation if gain else fit.best()[1], prior_weight or _PRIOR_WEIGHT)
+    # A blurred pilot can mislead the fit, so the sample's plain mean gets a trial too.
+    starts = [start, replace(start, mean=fit.sample_mean)] if offset is None and evidence.usable else [start]
+    best, *others = parallel_map(lambda candidate: evidence.trial(prior, candidate), starts)
     if not evidence.usable:
-        return evidence.trial(prior, starts[0])
-    if offset is None:  # a blurred pilot can mislead the fit, so the sample's plain mean gets a trial too
-        starts.append(replace(starts[0], mean=fit.sample_mean))
-    trials = parallel_map(lambda settings: evidence.trial(prior, settings), starts)
-    best = trials[-1] if advantage(trials[-1].misses, trials[0].misses) > 0.5 else trials[0]
+        return best
     if prior_weight is None:
-        best = _walk(evidence, prior, best, lambda s, sign: replace(s, prior_weight=s.prior_weight * 3.0**sign), 3)
+        best = _walk(evidence, prior, best, lambda old, sign: reweighted(old, 3.0**sign), 3)
+    if others and best.settings is start and advantage(others[0].misses, best.misses) > 0.5:
+        best = others[0]
     if gain is None:
-        best = _walk(evidence, prior, best, lambda s, sign: with_deviation(s, s.deviation * 1.2**sign), 1.5)
-    if final_level is None:
-        best = _walk(evidence, prior, best, lambda s, sign: replace(s, final_level=s.final_level * 2 ** (sign / 2)), 3)
+        best = _walk(
+            evidence, prior, best, lambda old, sign: settings(old.deviation * 1.2**sign, old.prior_weight), 1.5
+        )
+    if best.settings.prior_weight > start.prior_weight:
+        # Held-out rays lie in the measured views, where noise counts for more than it does in the whole image.
+        best = replace(best, settings=reweighted(best.settings, 0.5))
     return best
 
 

@@ -10,7 +10,6 @@ from ..learning.patches import PatchSource, symmetries
 from ..learning.tiles import posed
 from ..priors.gaussians import density_table, log_densities
 from ..priors.mixture import Mixture
-from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map
 from ..solvers.patch_filter import at_least, extract, spread_corners
 from .mixture_search import Evidence, Trial, advantage

@@ -1,0 +1,39 @@
+"""Forward plus back projection beside `astra.OpTomo`."""
+
+import astra
+import numpy as np
+from measuring import geometry, peak_megabytes, side_by_side, timed
+
+import astra_dict as ad
+
+
+def medium() -> list[str]:
+    lines, image = [], np.random.default_rng(0).random(520 * 520, np.float32)
+    for kernel in ("linear", "line", "strip"):
+        ours = ad.Projector(*geometry(520, 50), kernel, "cpu")
+        with ours.astra_id() as projector_id:
+            pairs = [lambda A=A: A.T @ (A @ image) for A in (ours, astra.OpTomo(projector_id))]
+            mine, peer = side_by_side(*pairs, repeats=7)
+        lines.append(
+            f"Projection pair, 520 x 520, 50 views, {kernel}: {1e3 * mine:.1f} ms; "
+            f"OpTomo {1e3 * peer:.0f} ms: {peer / mine:.1f} times faster"
+        )
+    return lines
+
+
+def large() -> list[str]:
+    """Ours over 50 pairs with its set-up. The peer has none to spread, so two of its pairs give its rate."""
+    image = np.random.default_rng(0).random(2048 * 2048, np.float32)
+
+    def pairs(operator, count: int) -> None:
+        for _ in range(count):
+            operator.T @ (operator @ image)
+
+    mine = timed(lambda: pairs(ad.Projector(*geometry(2048, 100), device="cpu"), 50))[0] / 50
+    memory = peak_megabytes()
+    with ad.Projector(*geometry(2048, 100), device="cpu").astra_id() as projector_id:
+        peer = timed(lambda: pairs(astra.OpTomo(projector_id), 2))[0] / 2
+    return [
+        f"Projection pair, 2048 x 2048, 100 views, set-up included: {mine:.2f} s in {memory:.0f} MB; "
+        f"OpTomo {peer:.1f} s: {peer / mine:.1f} times faster"
+    ]

@@ -1,0 +1,126 @@
+import copy
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import astra_dict as ad
+from astra_dict.priors import archive
+
+STORED = Path(__file__).parent / "stored"
+ATOMS = np.arange(24).reshape(6, 4) / 24
+
+
+def same_contents(first, second):
+    (header, arrays), (other_header, others) = first._stored(), second._stored()
+    return (
+        json.dumps(header) == json.dumps(other_header)
+        and arrays.keys() == others.keys()
+        and all(np.array_equal(arrays[name], others[name], equal_nan=True) for name in arrays)
+    )
+
+
+def rewrite(path, header=None, **arrays):
+    members = dict(np.load(path))
+    members["header"] = np.array(json.dumps(json.loads(str(members["header"])) | (header or {})))
+    np.savez(path, **(members | arrays))
+
+
+@pytest.fixture
+def path(tmp_path):
+    ad.Dictionary(ATOMS, (2, 3)).save(tmp_path / "prior.npz")
+    return tmp_path / "prior.npz"
+
+
+def test_priors_survive_a_file_of_any_name_and_a_trip_to_a_worker(composite, tmp_path):
+    for prior in (ad.Dictionary(ATOMS, (2, 3), (5, 200), {"note": "é, <b>"}), composite.prior):
+        prior.save(tmp_path / "fibres, été")
+        assert same_contents(ad.load_prior(tmp_path / "fibres, été"), prior)
+        assert same_contents(pickle.loads(pickle.dumps(prior)), prior)
+        assert copy.deepcopy(prior) is prior
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_stored_dictionary_of_version_1_opens():
+    prior = ad.load_prior(STORED / "dictionary-1.npz")
+    assert (prior.patch_shape, prior.grey_range, prior.info) == ((2, 3), (5, 200), {"method": "by formula"})
+    assert np.allclose(prior.atoms, ATOMS)
+
+
+def test_a_stored_mixture_of_version_1_opens_and_reconstructs(composite):
+    prior = ad.load_prior(STORED / "mixture-1.npz")
+    assert [model.patch_size for model in prior.models] == [3, 6, 10]
+    assert prior.info == {"patch_size": 3, "n_groups": 2, "n_patches": 2000, "seed": 0}
+    truth = prior.tiles[0] * prior.grey_deviation + prior.grey_mean
+    assert truth.shape == (32, 32) and truth.mean() == pytest.approx(0.5929, abs=1e-4)
+    sinogram, angles = composite.scan(truth, 20, 0.005)
+    image = ad.reconstruct(sinogram, angles, prior, size=32, scale=1.05).image
+    assert np.linalg.norm(image - truth) < 0.08 * np.linalg.norm(truth)
+
+
+def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        ad.Dictionary(np.ones((4, 2))).save(path)
+    assert ad.load_prior(path).patch_shape == (2, 3)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_damage_anywhere_is_refused_or_harmless(path):
+    whole, refused = path.read_bytes(), 0
+    flipped = [whole[:at] + bytes([whole[at] ^ 0xFF]) + whole[at + 1 :] for at in range(0, len(whole), 3)]
+    for content in [b"", whole[: len(whole) // 2], *flipped]:
+        path.write_bytes(content)
+        try:
+            assert np.allclose(ad.load_prior(path).atoms, ATOMS)
+        except ValueError as error:
+            assert "damaged" in str(error)
+            refused += 1
+    assert refused > len(flipped) / 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"header": {"version": 2}}, "upgrade astra-dict"),
+        ({"header": {"kind": "network"}}, "damaged"),
+        ({"header": {"patch_shape": [3, 3]}}, "damaged"),
+        ({"atoms": np.full((6, 4), np.nan)}, "damaged"),
+        ({"atoms": np.array([{}], object)}, "damaged"),
+    ],
+)
+def test_a_newer_or_inconsistent_file_is_refused(path, change, message):
+    rewrite(path, **change)
+    with pytest.raises(ValueError, match=message):
+        ad.load_prior(path)
+
+
+def test_absurd_sizes_are_refused_before_they_are_read(path, monkeypatch):
+    with zipfile.ZipFile(path, "a") as file, file.open("extra.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(member, {"descr": "<f4", "fortran_order": False, "shape": (10**13,)})
+    with pytest.raises(ValueError, match="claims more data"):
+        ad.load_prior(path)
+    monkeypatch.setattr(archive, "MAX_BYTES", 10)
+    with pytest.raises(ValueError, match="limit"):
+        ad.load_prior(path)
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no prior file"):
+        ad.load_prior(tmp_path / "none.npz")
+
+
+def test_a_dictionary_copies_and_freezes_its_atoms():
+    atoms = np.ones((4, 2), np.float32)
+    prior = ad.Dictionary(atoms)
+    atoms[:] = 5
+    assert prior.patch_shape == (2, 2) and (prior.atoms == 1).all() and not prior.atoms.flags.writeable
+    with pytest.raises(ValueError, match="transposed"):
+        ad.Dictionary(ATOMS.T, (2, 3))

@@ -1,0 +1,70 @@
+import os
+import threading
+import time
+
+import numba
+import pytest
+import threadpoolctl
+
+import astra_dict as ad
+from astra_dict.runtime import compiled
+from astra_dict.runtime.threads import parallel_map, thread_count
+
+
+def thread_of(_):
+    time.sleep(0.01)
+    return threading.get_ident()
+
+
+@pytest.mark.parametrize("limit", [1, 3])
+def test_the_thread_limit_is_honoured_and_nested_work_stays_on_its_thread(limit):
+    with ad.limit_threads(limit):
+        assert len(set(parallel_map(thread_of, range(12)))) == limit
+        assert all(
+            len(set(inner)) == 1 for inner in parallel_map(lambda _: parallel_map(thread_of, range(3)), range(3))
+        )
+        assert parallel_map(lambda n: n * n, range(9)) == [n * n for n in range(9)]
+
+
+def test_the_environment_sets_the_default_limit(monkeypatch):
+    monkeypatch.delenv("ASTRA_DICT_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "5")
+    assert thread_count() == 5
+    monkeypatch.setenv("ASTRA_DICT_THREADS", "3")
+    assert thread_count() == 3
+    monkeypatch.setenv("ASTRA_DICT_THREADS", "many")
+    with pytest.raises(ValueError, match="ASTRA_DICT_THREADS"):
+        thread_count()
+
+
+def test_blas_is_serial_inside_and_restored_after_an_error():
+    def blas_threads(_=None):
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+    with ad.limit_threads(2):
+        parallel_map(abs, range(2))
+        with threadpoolctl.threadpool_limits(2, "blas"):
+            before = blas_threads()
+            assert all(1 in counts for counts in parallel_map(blas_threads, range(2)))
+            with pytest.raises(ZeroDivisionError):
+                parallel_map(lambda n: 1 / n, [1, 0, 2])
+            assert blas_threads() == before
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
+def test_code_is_cached_where_install_and_home_are_read_only(tmp_path, monkeypatch):
+    locator = numba.core.caching._CacheLocator
+    ensure = locator.ensure_cache_path
+
+    def only_temporary(self):
+        if not self.get_cache_path().startswith(str(tmp_path)):
+            raise PermissionError(self.get_cache_path())
+        ensure(self)
+
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr(locator, "ensure_cache_path", only_temporary)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert compiled.kernel(double)(4) == 8
+    assert list(tmp_path.rglob("*double*.nbc"))

@@ -1,0 +1,67 @@
+"""The two halves of the mixture's iteration, each against dense linear algebra."""
+
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+
+import astra_dict as ad
+from astra_dict.operators.geometry import parallel_geometry
+from astra_dict.priors.gaussians import density_table, log_densities
+from astra_dict.priors.mixture import PatchModel
+from astra_dict.solvers.data_step import DataStep
+from astra_dict.solvers.patch_filter import PatchFilter
+from astra_dict.solvers.problem import Problem
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_data_step_solves_its_least_squares_problem(weighted):
+    rng = np.random.default_rng(0)
+    projector = ad.Projector(*parallel_geometry(np.linspace(0, 3, 7), 22, (12, 15), 9.7), device="cpu")
+    sinogram, start = rng.random((7, 22), np.float32), rng.random((12, 15), np.float32)
+    weights = np.float32(rng.random((7, 22)) * (rng.random((7, 22)) > 0.2)) if weighted else None
+    matrix, w = np.float64(projector @ np.eye(180)), weights.ravel() if weighted else np.ones(154)
+    expected = np.linalg.solve(
+        matrix.T * w @ matrix + 2 * np.eye(180), matrix.T @ (w * sinogram.ravel()) + 2 * start.ravel()
+    )
+    step = DataStep(Problem(projector, sinogram, weights))
+    step(start + 1, 5.0, 3)  # a stale warm start must not matter
+    assert np.allclose(step(start, 2.0, 60).ravel(), expected, atol=1e-4)
+
+
+def test_log_densities_are_scipys():
+    rng = np.random.default_rng(0)
+    means, roots, points = rng.normal(size=(3, 5)), rng.normal(size=(3, 5, 9)), np.float32(rng.normal(size=(450, 8)))
+    covariances = roots @ roots.transpose(0, 2, 1)
+    table = density_table(means, np.linalg.inv(covariances), -np.linalg.slogdet(2 * np.pi * covariances)[1] / 2)
+    expected = [multivariate_normal(m, c).logpdf(points[:, 2:7]) for m, c in zip(means, covariances, strict=True)]
+    assert np.allclose(log_densities(points, 2, 7, table).T, expected, atol=1e-4)
+
+
+@pytest.fixture
+def two_groups():
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(np.column_stack([np.ones(16), rng.normal(size=(16, 15))]))[0]
+    atoms = np.linalg.qr(rng.normal(size=(2, 16, 16)))[0]
+    return PatchModel(
+        basis * np.sign(basis[0, 0]), [0.5, 0.5], 4 * rng.normal(size=(2, 16)), atoms, rng.random((2, 16)) / 4
+    )
+
+
+@pytest.mark.parametrize("group", [0, 1])
+def test_a_patch_gets_the_wiener_filter_of_its_group(two_groups, group):
+    mean, covariance, rng = two_groups.means[group], two_groups.covariances[group], np.random.default_rng(1)
+    point = mean + 0.3 * rng.normal(size=16)
+    expected = two_groups.basis @ (mean + covariance @ np.linalg.solve(covariance + 0.25 * np.eye(16), point - mean))
+    patch = np.float32(two_groups.basis @ point).reshape(4, 4)
+    assert np.allclose(PatchFilter(two_groups).apply(patch, 0.5, 0.5, rng).ravel(), expected, atol=1e-3)
+
+
+def test_a_grey_level_far_from_its_group_is_left_to_the_data(two_groups):
+    patch = np.float32(two_groups.basis @ two_groups.means[0] + 7).reshape(4, 4)
+    assert np.allclose(PatchFilter(two_groups).apply(patch, 0.5, 0.5, np.random.default_rng(0)), patch, atol=1e-2)
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (4, 9), (33, 21), (150, 90)])
+def test_patches_cover_every_pixel_evenly(two_groups, shape):
+    flat = np.full(shape, -5, np.float32)
+    assert np.allclose(PatchFilter(two_groups).apply(flat, 0.3, 0.5, np.random.default_rng(0)), flat, atol=1e-3)

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+import astra_dict as ad
+from astra_dict.inputs import make_problem
+from astra_dict.tuning.noise import estimate_noise
+
+ANGLES = np.linspace(0, np.pi, 30, endpoint=False)
+DISC = 2 * np.sqrt(np.maximum(60**2 - (np.arange(200) - 99.5) ** 2, 0)) * np.ones((30, 1))
+NOISE = np.random.default_rng(0).standard_normal(DISC.shape)
+
+
+@pytest.mark.parametrize("level", [0.3, 5])
+def test_white_noise_is_measured_despite_edges_zingers_and_padding(level):
+    sinogram = DISC + level * NOISE
+    sinogram[::5, 77] += 500
+    padded = np.pad(sinogram, ((0, 0), (200, 200)))
+    assert estimate_noise(make_problem(padded, ANGLES)) == pytest.approx(level, rel=0.12)
+
+
+@pytest.mark.parametrize("masked", [0, 0.3])
+def test_the_level_is_that_of_a_ray_of_weight_one(masked):
+    weights = np.exp(-DISC / 40)
+    sinogram = DISC + NOISE / np.sqrt(weights)
+    weights[np.random.default_rng(1).random(DISC.shape) < masked] = 0
+    problem = make_problem(np.where(weights > 0, sinogram, 1e4), ANGLES, weights=weights)
+    assert estimate_noise(problem) == pytest.approx(1, rel=0.12)
+
+
+def test_photon_weights_follow_the_counts_and_mask_dead_rays():
+    assert np.allclose(ad.photon_weights([[100, 300, 0, -2, np.nan]]), [[0.5, 1.5, 0, 0, 0]])
+    with pytest.raises(ValueError, match="not their logarithm"):
+        ad.photon_weights([[-1.0, -2.0]])
