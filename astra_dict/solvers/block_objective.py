@@ -21,6 +21,7 @@ Shift = tuple[int, int] | None
 PRICINGS = ("uniform", "contrast")
 # Enough to keep air empty, and too little to drown the contrast.
 _PRICE_OF_MEAN = 0.5
+_NEWTON_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class BlockObjective:
         grid = self.synthesis.grid
         self._block_costs = np.ones(grid.n_blocks, np.float32) if shift is None else grid.coverage()
         self._prices = atom_prices(atoms, penalties.pricing)
+        self._last_multiplier = 0.0
 
     def value(self, coefficients: Array, image: Array, projection: Array) -> float:
         """The paper's objective, given the image and the scan of these coefficients."""
@@ -94,17 +96,24 @@ class BlockObjective:
         return np.einsum("i,j->ij", np.ravel(factor).astype(np.float32) * self._block_costs, self._prices)
 
     def _ball_multiplier(self, sizes: Array, step: float | Array, radius: float) -> float:
-        """The l1 weight whose threshold lands on the ball, by Michelot's method: drop what lies below it, and refit."""
+        """The l1 weight whose threshold lands on the ball, by Newton's method from the last one.
+
+        The norm is convex and piecewise linear in the weight, so this ends once the same coefficients survive twice.
+        """
         if self.l1_norm(sizes) <= radius:
             return 0.0
-        limits = self._costs(step)
-        ratios, squares = (sizes / limits).ravel(), (limits * self._costs(1.0)).ravel()
-        while True:
-            threshold = ((ratios * squares).sum(dtype=np.float64) - radius) / squares.sum(dtype=np.float64)
-            above = np.flatnonzero(ratios > threshold)
-            if len(above) in (0, len(ratios)):
-                return float(threshold)
-            ratios, squares = ratios[above], squares[above]
+        limits, rates = self._costs(step), np.ravel(step) * np.square(self._block_costs, dtype=np.float64)
+        weight, survivors = self._last_multiplier, -1
+        for attempt in range(_NEWTON_STEPS):
+            above = sizes > weight * limits
+            count = np.count_nonzero(above)
+            if count == survivors or (count == 0 and attempt > 0):
+                break
+            kept, survivors = above.astype(np.float32), count
+            slope = float((kept @ np.square(self._prices)) @ rates)
+            weight = max((self.l1_norm(kept * sizes) - radius) / slope, 0.0) if count else 0.0
+        self._last_multiplier = weight
+        return weight
 
 
 def sparsity_bound(problem: Problem, prior: Dictionary, pricing: str = "uniform") -> float:
