@@ -36,7 +36,13 @@ class DataStep:
         damping = np.float32(penalty) * self._variances
         typical = np.float32(damping.sum() / max(np.count_nonzero(self._live), 1))
         balance = self._live * np.sqrt((self._side + typical) / (self._chords + damping + 0.01 * self._side))
-        residual = self._sinogram - forward(image + self._correction) - damping * self._dual
+        residual = self._sinogram - forward(image)
+        if self._dual.any():  # the last solution, at whatever share suits this problem best
+            product = forward(self._correction) + damping * self._dual
+            share = np.float32(np.clip(np.vdot(self._dual, residual) / max(np.vdot(self._dual, product), 1e-30), 0, 1))
+            self._dual *= share
+            self._correction *= share
+            residual -= share * product
         direction, previous = np.zeros_like(residual), np.inf
         for step in range(steps):
             spectrum = scipy.fft.rfft(balance * residual, self._padded) / (self._spectrum + typical)

@@ -21,7 +21,7 @@ _FIRST_LEVEL = 2.0
 _LEVELS_PER_OCTAVE = 4  # levels are rounded to this ladder, so that their tables serve every run
 _MOMENTUM = 0.8
 _EARLY_WEIGHT = 0.25  # share of its weight that the prior starts with, so that faint structure can take hold
-_DATA_STEPS = 3  # with fewer, masked rays and the momentum make the iteration ring
+_DATA_STEPS = 2
 _ITERATIONS = 48
 
 
@@ -54,7 +54,7 @@ class MixtureSolver:
         self._penalties = (self._noise / self._levels) ** 2 * settings.prior_weight * _EARLY_WEIGHT ** (1 - falling)
         self._rng, self._steps = np.random.default_rng(0), 0
         self._denoised = self._mean = np.zeros(projector.image_shape, np.float32)
-        self._fitted = self._data(self._denoised, self._penalties[0], 2 * _DATA_STEPS)
+        self._fitted = self._data(self._denoised, self._penalties[0], 3 * _DATA_STEPS)
 
     @property
     def converged(self) -> bool:

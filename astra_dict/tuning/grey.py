@@ -21,21 +21,33 @@ _AIR = 0.15  # of the sample's typical grey
 _LEADING = 12  # coordinates of a patch that few views still show
 _LEVEL = 0.3  # how closely they show them, in standard grey
 _SHADING = 0.1  # and how closely a patch's grey level
-_PATCHES_A_SIDE = 26
+_PATCHES_A_SIDE, _FEWEST_PATCHES = 26, 25
 _MEAN_STEP, _MEAN_REACH = 0.03, 100  # in deviations, and in steps
 _MEAN_PULL, _DEVIATION_PULL = 0.2, 1.0  # log likelihood a patch, for a deviation and an octave, squared
+_AIR_DENSITY = (1.0, 10.0)  # with and without air in the training images: below a flat phase's own, and as high
 _STRAY = 0.01  # density of a grey level that follows no group, per unit of standard grey
 
 
-def not_air(image: Array) -> Array:
+def _not_air(image: Array) -> Array:
     smooth = ndimage.gaussian_filter(image.astype(np.float64), _BAND[1])
     return smooth > _AIR * np.sum(smooth**2) / max(np.abs(smooth).sum(), 1e-300)
 
 
-def sample_grey(image: Array) -> tuple[float, float]:
-    """The mean grey of the sample, and the share of the image that it fills."""
-    inside = not_air(image)
-    return (float(image[inside].mean()), float(inside.mean())) if inside.any() else (float(image.mean()), 1.0)
+def interior_patches(image: Array, side: int, corners: list[Array]) -> Array:
+    """Which of these patches lie well inside the sample, away from air."""
+    interior = ndimage.binary_erosion(_not_air(image), iterations=8, border_value=1)
+    return extract(at_least(interior.astype(np.float32), side), side, *corners).all(axis=1)
+
+
+def shows_air(prior: Mixture) -> bool:
+    """Whether the training images have wide, even areas of their darkest grey."""
+    blurred = [ndimage.uniform_filter(np.nan_to_num(tile, nan=1), 5)[::2, ::2] for tile in prior.tiles[:16]]
+    dark = np.percentile(np.concatenate([tile.ravel() for tile in blurred]), 3) + 0.4
+    return bool(np.mean([(ndimage.maximum_filter(tile, 16) < dark).mean() for tile in blurred]) > 0.1)
+
+
+def _filled_share(image: Array) -> float:
+    return float(_not_air(image).mean()) or 1.0
 
 
 def texture_deviation(problem: Problem, prior: Mixture, noise: float, pilot: Array) -> float:
@@ -48,7 +60,7 @@ def texture_deviation(problem: Problem, prior: Mixture, noise: float, pilot: Arr
     band = frequencies * (fine - coarse) ** 2
     energy = max(band @ (power - noise_power), 0.1 * noise_power * max(band.sum(), 1e-3))
     energy *= 2 * np.pi * problem.projector.ray_spacing / np.prod(problem.projector.pixel_size) ** 1.5
-    area = sample_grey(pilot)[1] * pilot.size
+    area = _filled_share(pilot) * pilot.size
     return _TEXTURE_BIAS * float(np.sqrt(energy / area / _training_texture(prior)))
 
 
@@ -73,23 +85,30 @@ class GreyFit:
     are well measured, and settle both numbers wherever the sample has more than one phase.
     """
 
-    def __init__(self, image: Array, prior: Mixture, deviation: float) -> None:
-        self._model, self._unit = prior.models[:2][-1], deviation
-        side = self._model.patch_size
-        image = at_least(image, side)
-        corners = spread_corners(image.shape, side, _PATCHES_A_SIDE)
-        self._points = extract(image / np.float32(deviation), side, *corners) @ self._model.basis[:, :_LEADING]
-        self.sample_mean, self._filled = sample_grey(image)
-        self._covariances = self._model.covariances[:, :_LEADING, :_LEADING]
+    def __init__(self, image: Array, prior: Mixture, deviation: float, outline: bool = True) -> None:
+        """Without `outline`, air and the sample's edge are left out, as suits training images that show neither."""
+        self._model, self._unit, self._filled = prior.models[:2][-1], deviation, _filled_share(image)
+        model, side, self._outline = self._model, self._model.patch_size, outline
+        standard = at_least(image, side) / np.float32(deviation)
+        corners = spread_corners(standard.shape, side, _PATCHES_A_SIDE)
+        self._points = extract(standard, side, *corners) @ model.basis[:, :_LEADING]
+        inside = interior_patches(image, side, corners)
+        self.has_outline = bool(inside.sum() >= _FEWEST_PATCHES and not inside.all())
+        self.sample_mean = deviation * float(self._points[inside if self.has_outline else ..., 0].mean()) / side
+        if self.has_outline and not outline:
+            self._points, self._filled = self._points[inside], 1.0
+        self._covariances = model.covariances[:, :_LEADING, :_LEADING]
         # Shape that the image has smoothed away counts as noise, or a blurred image would pass for a flat phase.
-        expected = self._model.weights @ (
-            np.einsum("kaa->ka", self._covariances) + self._model.means[:, :_LEADING] ** 2
-        )
+        expected = model.weights @ (np.einsum("kaa->ka", self._covariances) + model.means[:, :_LEADING] ** 2)
         self._lost = np.maximum(expected - np.mean(self._points**2, axis=0) / self._filled, 0)
         self._lost[0] = 0
-        # Air needs no group, or it would be matched to whichever phase of the training images is flattest.
-        greys = self._points[:, 0] / side
-        self._background = _STRAY + np.exp(-0.5 * (greys / 0.1) ** 2) / 0.1
+        # Air that the training images lack needs no group, or it would be matched to their flattest phase.
+        self._background = _STRAY + _AIR_DENSITY[not shows_air(prior)] * np.exp(
+            -0.5 * (self._points[:, 0] / side / _SHADING) ** 2
+        )
+
+    def refitted(self, image: Array, prior: Mixture) -> "GreyFit":
+        return GreyFit(image, prior, self._unit, self._outline)
 
     def best_mean(self, deviation: float) -> tuple[float, float]:
         """The likeliest mean at this deviation, and its log likelihood a patch."""

@@ -8,21 +8,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from ..priors.mixture import Mixture
 from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map
 from ..solvers.denoiser import denoiser_for
 from ..solvers.mixture import MixtureSolver, Settings
-from ..solvers.patch_filter import at_least, extract, spread_corners
+from ..solvers.patch_filter import at_least, spread_corners
 from ..solvers.problem import Problem
 from ..solvers.tv import TotalVariation
-from .grey import GreyFit, not_air, texture_deviation
+from .grey import GreyFit, interior_patches, shows_air, texture_deviation
 from .holdout import HoldOut, noise_pull
 from .tv import search_weight
 
-_PRIOR_WEIGHT = 0.6  # suits white noise
+_PRIOR_WEIGHT = 0.6  # at the usual undersampling
+_USUAL_PIXELS_A_VIEW = 8  # across the image
 _TRIAL_ITERATIONS = 13
 _TRIAL_CAUTION = 2.0  # a short run has less time to shed noise, and is at its best with this much more prior
 _PILOT_STEPS = 8
@@ -56,6 +56,8 @@ class Evidence:
     def __init__(self, problem: Problem, noise: float) -> None:
         holdout, self.problem, self.noise = HoldOut(problem), problem, noise
         self.usable, self.tv_weight = holdout.usable, noise_pull(problem, noise)
+        self.undersampling = float(np.sqrt(problem.projector.shape[1])) / len(problem.sinogram) / _USUAL_PIXELS_A_VIEW
+        self.first_weight = _PRIOR_WEIGHT * float(np.clip(np.sqrt(self.undersampling), 0.4, 2))
         self._fitted = holdout.rest if holdout.usable else problem
         if holdout.usable:
             self.tv_weight = search_weight(holdout, self.tv_weight)[0]
@@ -79,16 +81,21 @@ class Evidence:
         return Trial(settings, solver.image, self.misses(solver.image))
 
     def first_trial(self, prior: Mixture) -> Trial:
-        return self.trial(prior, self.settings(*self.grey_fit(prior).best(), _PRIOR_WEIGHT))
+        return self.trial(prior, self.settings(*self.grey_fits(prior)[0].best(), self.first_weight))
 
     def settings(self, mean: float, deviation: float, prior_weight: float) -> Settings:
-        """With the final level that suits them: it rises slowly with the noise that reaches a pixel."""
+        """With the final level that suits them: it rises slowly with a pixel's noise, and as views get fewer."""
         pixel_noise = self.noise**2 / noise_pull(self.problem, self.noise) / deviation
-        level = 0.22 * (pixel_noise * np.sqrt(prior_weight / _PRIOR_WEIGHT)) ** 0.25
+        level = 0.22 * (pixel_noise * self.undersampling * np.sqrt(prior_weight / _PRIOR_WEIGHT)) ** 0.25
         return Settings(self.noise, float(mean), float(deviation), prior_weight, float(np.clip(level, 0.03, 0.5)))
 
-    def grey_fit(self, prior: Mixture) -> GreyFit:
-        return GreyFit(self.pilot, prior, texture_deviation(self.problem, prior, self.noise, self.pilot))
+    def grey_fits(self, prior: Mixture) -> list[GreyFit]:
+        """One to the whole pilot and, if only the scan shows air, one to the sample's interior."""
+        deviation = texture_deviation(self.problem, prior, self.noise, self.pilot)
+        whole = GreyFit(self.pilot, prior, deviation)
+        if whole.has_outline and not shows_air(prior):
+            return [whole, GreyFit(self.pilot, prior, deviation, outline=False)]
+        return [whole]
 
     def lead_over_tv(self, trial: Trial) -> float:
         """In standard errors; negative if total variation predicts the held-out rays better."""
@@ -98,10 +105,9 @@ class Evidence:
 def looks_unfamiliar(prior: Mixture, trial: Trial) -> bool:
     """Whether more of the sample fits no learned group than its outline and a few flaws would account for."""
     judge = denoiser_for(prior).filters[:2][-1]
-    interior = ndimage.binary_erosion(not_air(trial.image), iterations=8, border_value=1)
-    image, sample = at_least(trial.standard, judge.side), at_least(interior.astype(np.float32), judge.side)
+    image = at_least(trial.standard, judge.side)
     corners = spread_corners(image.shape, judge.side, 40)
-    inside = extract(sample, judge.side, *corners).all(axis=1)
+    inside = interior_patches(trial.image, judge.side, corners)
     return bool(inside.sum() >= 100 and judge.unfamiliar(image, 0.5, *corners)[inside].mean() > _UNFAMILIAR)
 
 
@@ -114,35 +120,49 @@ def choose_settings(
     final_level: float | None = None,
 ) -> Trial:
     """The best trial. Values that are given stay as they are."""
-    fit = evidence.grey_fit(prior)
+    fits, first_weight = evidence.grey_fits(prior), prior_weight or evidence.first_weight
     denoiser_for(prior)  # made here, not by two trials at once
 
-    def settings(deviation: float, weight: float, mean: float | None = None) -> Settings:
+    def settings(mean: float, deviation: float, weight: float) -> Settings:
         if offset is not None:
             mean = offset + deviation / prior.grey_deviation * prior.grey_mean
-        chosen = evidence.settings(fit.best_mean(deviation)[0] if mean is None else mean, deviation, weight)
+        chosen = evidence.settings(mean, deviation, weight)
         return replace(chosen, final_level=final_level or chosen.final_level)
 
-    def reweighted(old: Settings, factor: float) -> Settings:
-        return settings(old.deviation, old.prior_weight * factor, old.mean)
+    def fitted(fit: GreyFit, deviation: float, weight: float) -> Settings:
+        return settings(fit.best_mean(deviation)[0], deviation, weight)
 
-    start = settings(gain * prior.grey_deviation if gain else fit.best()[1], prior_weight or _PRIOR_WEIGHT)
-    # A blurred pilot can mislead the fit, so the sample's plain mean gets a trial too.
-    starts = [start, replace(start, mean=fit.sample_mean)] if offset is None and evidence.usable else [start]
-    best, *others = parallel_map(lambda candidate: evidence.trial(prior, candidate), starts)
+    def reweighted(old: Settings, factor: float) -> Settings:
+        return settings(old.mean, old.deviation, old.prior_weight * factor)
+
+    starts = [fitted(fit, gain * prior.grey_deviation if gain else fit.best()[1], first_weight) for fit in fits]
     if not evidence.usable:
-        return best
+        return evidence.trial(prior, starts[0])
+    if not fits[0].has_outline:  # a blurred pilot can mislead the fit, so the sample's plain mean gets a trial too
+        starts.append(settings(fits[0].sample_mean, starts[0].deviation, first_weight))
+    trials = parallel_map(lambda start: evidence.trial(prior, start), starts)
+    choice = -1 if advantage(trials[-1].misses, trials[0].misses) > 1 else 0
+    best, fit = trials[choice], fits[choice]
+    # The trial is sharper than the pilot, and may place the grey scale better.
+    sharper = fit.refitted(best.image, prior)
+    other = evidence.trial(
+        prior, fitted(sharper, gain * prior.grey_deviation if gain else sharper.best()[1], first_weight)
+    )
+    best, fit = (other, sharper) if advantage(other.misses, best.misses) > 0.5 else (best, fit)
     if prior_weight is None:
-        best = _walk(evidence, prior, best, lambda old, sign: reweighted(old, 3.0**sign), 3)
-    if others and best.settings is start and advantage(others[0].misses, best.misses) > 0.5:
-        best = others[0]
+        best = _walk(evidence, prior, best, lambda old, sign: reweighted(old, 3.0**sign), 2)
     if gain is None:
-        best = _walk(
-            evidence, prior, best, lambda old, sign: settings(old.deviation * 1.2**sign, old.prior_weight), 1.5
-        )
-    if best.settings.prior_weight > start.prior_weight:
+        best = _walk(evidence, prior, best, lambda old, n: fitted(fit, old.deviation * 1.2**n, old.prior_weight), 1.5)
+    rays, pixels = evidence.problem.projector.shape
+    if rays >= pixels / 2:
+        # With this many views, held-out rays speak for the whole image, and can judge how much detail it should keep.
+        if final_level is None:
+            best = _walk(
+                evidence, prior, best, lambda old, sign: replace(old, final_level=old.final_level * 2**sign), 3
+            )
+    elif best.settings.prior_weight > first_weight:
         # Held-out rays lie in the measured views, where noise counts for more than it does in the whole image.
-        best = replace(best, settings=reweighted(best.settings, 0.5))
+        best = replace(best, settings=reweighted(best.settings, 0.6))
     return best
 
 

@@ -1,34 +1,60 @@
 """The noise level of a sinogram."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 from scipy.special import comb
 
+from ..runtime.arrays import Array
 from ..solvers.problem import Problem
 
 _ORDER = 8
 _CLIP = 3.0  # standard deviations beyond which a difference is an edge or a zinger
 _CLIPPED_VARIANCE = 0.9733  # of a unit normal variable cut at _CLIP
 _FLOOR = 1e-4  # of the signal's RMS: no projector models a scan more closely
+_AIR, _FEWEST_AIR_RAYS = 0.03, 300  # air is below this share of the longest line integrals
+_CORRELATED = 1.25  # beyond what chance gives white noise
+_MIDDLE_BAND = np.array([1.0, *[0] * 5, -2, *[0] * 5, 1])  # passes periods of around twelve rays
 
 
 def estimate_noise(problem: Problem) -> float:
-    """The standard deviation of a ray of weight 1.
+    """The standard deviation of a ray of weight 1; always above zero.
 
     A high-order difference along the detector keeps only the top of the spectrum, where a projection has little left
-    but noise. Masked rays and constant stretches, such as padding, are left out. The result is always above zero.
+    but noise. A real detector blurs its noise too, so where rays through air show more at middle frequencies, the
+    level is raised to match. Masked rays and constant stretches, such as padding, are left out.
     """
     sinogram = problem.sinogram.astype(np.float64)
     weights = np.ones_like(sinogram) if problem.weights is None else problem.weights.astype(np.float64)
     floor = _FLOOR * float(np.sqrt(np.mean(weights * sinogram**2))) or float(np.finfo(np.float32).tiny)
     variances = np.divide(1, weights, out=np.full_like(weights, np.nan), where=weights > 0)
     for order in range(min(_ORDER, sinogram.shape[1] - 1), 0, -1):  # lower orders fit between many masked rays
-        spread = np.sqrt(sliding_window_view(variances, order + 1, axis=1) @ comb(order, np.arange(order + 1)) ** 2)
-        sizes = np.abs(np.diff(sinogram, order, axis=1)) / spread
-        usable = np.isfinite(sizes)
-        if usable.sum() >= 0.1 * np.count_nonzero(weights) and (sizes := sizes[usable & (sizes != 0)]).size:
-            level = float(np.median(sizes)) / 0.6745
-            for _ in range(3):
-                level = float(np.sqrt(np.mean(sizes[sizes <= _CLIP * level] ** 2) / _CLIPPED_VARIANCE))
-            return max(level, floor)
-    return floor
+        taps = comb(order, np.arange(order + 1)) * (-1.0) ** np.arange(order + 1)
+        finest = _differences(sinogram, variances, taps)
+        if np.isfinite(finest).sum() >= 0.1 * np.count_nonzero(weights) and (level := _deviation(finest)):
+            break
+    else:
+        return floor
+    known = np.where(weights > 0, sinogram, 0)
+    smooth = np.abs(ndimage.uniform_filter1d(known, 9))
+    air = (ndimage.maximum_filter1d(smooth, 9) < _AIR * np.percentile(smooth, 99)) & (finest > 0)
+    if air.sum() >= _FEWEST_AIR_RAYS:
+        ratio = _deviation(_differences(sinogram, variances, _MIDDLE_BAND)[air]) / _deviation(finest[air])
+        level *= min(ratio, 5) if ratio > _CORRELATED else 1
+    return max(level, floor)
+
+
+def _differences(sinogram: Array, variances: Array, taps: Array) -> Array:
+    """Their sizes, for noise of unit variance at weight 1. NaN where the taps touch a masked ray or the edge."""
+    spread = np.sqrt(ndimage.correlate1d(variances, taps**2, mode="constant", cval=np.nan))
+    sizes = np.abs(ndimage.correlate1d(sinogram, taps))
+    return np.where(sizes > 1e-12 * np.abs(sinogram), sizes, 0) / spread
+
+
+def _deviation(sizes: Array) -> float:
+    """Of normal variables with these sizes, without zeros, NaN and outliers; 0 if none is left."""
+    if not (sizes := sizes[sizes > 0]).size:
+        return 0.0
+    level = float(np.median(sizes)) / 0.6745
+    for _ in range(3):
+        level = float(np.sqrt(np.mean(sizes[sizes <= _CLIP * level] ** 2) / _CLIPPED_VARIANCE))
+    return level

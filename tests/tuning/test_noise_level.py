@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import astra_dict as ad
 from astra_dict.inputs import make_problem
@@ -25,6 +26,11 @@ def test_the_level_is_that_of_a_ray_of_weight_one(masked):
     weights[np.random.default_rng(1).random(DISC.shape) < masked] = 0
     problem = make_problem(np.where(weights > 0, sinogram, 1e4), ANGLES, weights=weights)
     assert estimate_noise(problem) == pytest.approx(1, rel=0.12)
+
+
+def test_noise_that_the_detector_has_blurred_is_measured_in_air():
+    noise = ndimage.gaussian_filter1d(NOISE, 0.8)
+    assert estimate_noise(make_problem(DISC + noise, ANGLES)) == pytest.approx(noise.std(), rel=0.25)
 
 
 def test_photon_weights_follow_the_counts_and_mask_dead_rays():
