@@ -21,6 +21,16 @@ def density_table(means: Array, precisions: Array, constants: Array) -> Array:
     return np.ascontiguousarray(np.column_stack(columns).T, np.float32)
 
 
+def first_given_rest(covariances: Array, precisions: Array) -> tuple[Array, Array]:
+    """For each Gaussian, the row that gives the first coordinate less its prediction from the rest, and its variance.
+
+    `precisions` are the inverse covariances of the rest.
+    """
+    slopes = np.einsum("kab,kb->ka", precisions, covariances[:, 1:, 0])
+    variances = np.maximum(covariances[:, 0, 0] - (slopes * covariances[:, 1:, 0]).sum(1), 0)
+    return np.column_stack([np.ones(len(slopes)), -slopes]), variances
+
+
 @kernel
 def log_densities(points: Array, first: int, last: int, table: Array) -> Array:
     """The (points, Gaussians) values of a `density_table` on the coordinates ``points[:, first:last]``."""

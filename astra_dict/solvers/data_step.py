@@ -52,12 +52,14 @@ class DataStep:
                 break
             direction = preconditioned + np.float32(size / previous) * direction
             change, previous = backward(direction), size
-            last = step == steps - 1
-            product = None if last and self._projector.matched else forward(change)
-            curvature = np.vdot(change, change) if self._projector.matched else abs(np.vdot(direction, product))
-            length = np.float32(size / (curvature + np.vdot(direction, damping * direction)))
+            product = damping * direction
+            if self._projector.matched and step == steps - 1:  # no residual is needed, so a projection is saved
+                curvature = np.vdot(direction, product) + np.vdot(change, change)
+            else:
+                product += forward(change)
+                curvature = abs(np.vdot(direction, product))
+            length = np.float32(size / curvature)
             self._dual += length * direction
             self._correction += length * change
-            if not last:
-                residual -= length * (product + damping * direction)
+            residual -= length * product
         return image + self._correction

@@ -24,7 +24,7 @@ class Denoiser:
     def __init__(self, prior: Mixture) -> None:
         self.filters = parallel_map(PatchFilter, prior.models)
         self._finest, *self._wider = self.filters
-        self.darkest = float(np.nanpercentile(np.concatenate([tile.ravel()[::7] for tile in prior.tiles]), 0.5))
+        self.darkest = float(np.nanpercentile(np.concatenate([tile.ravel()[::7] for tile in prior.tiles]), 1.5))
         clean = _busiest_crop(prior.tiles)
         self._shares = np.array([self._calibrate(clean, level) for level in _CALIBRATION_LEVELS]).T
 

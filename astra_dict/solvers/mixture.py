@@ -2,7 +2,7 @@
 
 At level ``s``, in standard grey, one iteration is
 
-    z = denoise(x, s)
+    z = settle(denoise(x, s))
     x = argmin |A x - b|^2_w + prior_weight (noise / s)^2 |x - z - momentum (z - z_before)|^2
 
 and the image is the mean of the last few ``z``.
@@ -21,6 +21,7 @@ _FIRST_LEVEL = 2.0
 _LEVELS_PER_OCTAVE = 4  # levels are rounded to this ladder, so that their tables serve every run
 _MOMENTUM = 0.8
 _EARLY_WEIGHT = 0.25  # share of its weight that the prior starts with, so that faint structure can take hold
+_AIR_PULL = 0.15  # the share of its height that a pixel just above the floor loses in an iteration
 _DATA_STEPS = 2
 _ITERATIONS = 48
 
@@ -65,9 +66,16 @@ class MixtureSolver:
         standard = self._mean if self._steps else self._fitted
         return np.float32(self._settings.mean) + np.float32(self._settings.deviation) * standard
 
+    def _settle(self, image: Array) -> Array:
+        """Clip at the floor. What is much darker than the training greys is likely air or a void, and is drawn to it."""
+        height, gap = np.maximum(image - self._floor, 0), np.float32(self._denoiser.darkest - self._floor)
+        if gap > 1:
+            height *= 1 - np.float32(_AIR_PULL) * np.maximum(1 - height / gap, 0)
+        return self._floor + height
+
     def step(self) -> float:
         """Iterate once, and return the image's misfit in units of the noise."""
-        denoised = np.maximum(self._denoiser(self._fitted, self._levels[self._steps], self._rng), self._floor)
+        denoised = self._settle(self._denoiser(self._fitted, self._levels[self._steps], self._rng))
         ahead = denoised + np.float32(_MOMENTUM) * (denoised - self._denoised) if self._steps else denoised
         self._fitted = self._data(ahead, self._penalties[self._steps], _DATA_STEPS)
         self._denoised = denoised

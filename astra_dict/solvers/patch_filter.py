@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..priors.gaussians import LEADING, density_table, log_densities
+from ..operators.patch_grid import at_least, extract, overlay
+from ..priors.gaussians import LEADING, density_table, first_given_rest, log_densities
 from ..priors.generic import FLAT, generic_covariances
 from ..priors.mixture import PatchModel
 from ..runtime.arrays import Array
@@ -68,9 +69,9 @@ class PatchFilter:
         blurred = np.maximum(self._shape_variances, 0) + level**2
         precisions = (self._shape_atoms / blurred[:, None, :]) @ self._shape_atoms.transpose(0, 2, 1)
         constants = np.log(self._weights) - (np.log(blurred) + _UNCERTAINTY * level**2 / blurred).sum(1) / 2
-        slopes = np.einsum("kab,kb->ka", precisions, covariances[:, 1:lead, 0])
-        spread = np.sqrt(np.maximum(covariances[:, 0, 0] - (slopes * covariances[:, 1:lead, 0]).sum(1), 0) + level**2)
-        surprise = np.column_stack([np.ones(len(means)), -slopes]) / spread[:, None]
+        surprise, variance = first_given_rest(covariances[:, :lead, :lead], precisions)
+        spread = np.sqrt(variance + level**2)
+        surprise /= spread[:, None]
         tied = np.log(_FREE_SPREAD * self.side / spread / _FREE_WEIGHT)
         shrinkage = self._variances / (self._variances + np.float32(level**2))
         filters = (self._atoms * shrinkage[:, None, :]) @ self._atoms.transpose(0, 2, 1)
@@ -109,7 +110,7 @@ class PatchFilter:
             if less is not None:
                 points -= extract(less, side, own, columns) @ self.basis
                 points *= shares
-            return _overlay(points @ self.basis.T, side, own - own[0], columns)
+            return overlay(points @ self.basis.T, side, own - own[0], columns)
 
         strips = spans(len(rows), min(-(-len(rows) // 2), _STRIP // len(columns)))
         total = np.zeros_like(image)
@@ -121,47 +122,12 @@ class PatchFilter:
         return total
 
     def unfamiliar(self, image: Array, level: float, rows: Array, columns: Array) -> Array:
-        """For each of these patches, whether a generic edge or blob explains it better than any learned group."""
+        """For each of these patches, whether a generic edge or blob fits it clearly better than any learned group."""
         tables, points = self.tables(level), extract(image, self.side, rows, columns) @ self.basis
         scores = log_densities(points, 1, self.leading, tables.shape)
         scores += np.maximum(tables.tied - (points[:, : self.leading] @ tables.surprise - tables.expected) ** 2 / 2, 0)
+        scores[:, self.learned :] -= _NEGLIGIBLE
         return scores.argmax(1) >= self.learned + len(FLAT)
-
-
-def spread_corners(shape: tuple[int, ...], side: int, count: int) -> list[Array]:
-    """The rows and columns of up to `count` by `count` patches, spread evenly over an image."""
-    return [np.unique(np.linspace(0, length - side, count).astype(np.int64)) for length in shape]
-
-
-def at_least(image: Array, side: int) -> Array:
-    """The image, mirrored at its far edges until a patch fits."""
-    return np.pad(image, [(0, max(0, side - length)) for length in image.shape], "symmetric")
-
-
-@kernel
-def extract(image: Array, side: int, rows: Array, columns: Array) -> Array:
-    patches = np.empty((len(rows) * len(columns), side * side), np.float32)
-    for r in range(len(rows)):
-        for c in range(len(columns)):
-            patch, left = patches[r * len(columns) + c], np.uint64(columns[c])
-            for a in range(side):
-                line, at = image[rows[r] + a], np.uint64(a * side)
-                for b in range(np.uint64(side)):
-                    patch[at + b] = line[left + b]
-    return patches
-
-
-@kernel
-def _overlay(patches: Array, side: int, rows: Array, columns: Array) -> Array:
-    total = np.zeros((rows[-1] + side, columns[-1] + side), np.float32)
-    for r in range(len(rows)):
-        for c in range(len(columns)):
-            patch, left = patches[r * len(columns) + c], np.uint64(columns[c])
-            for a in range(side):
-                line, at = total[rows[r] + a], np.uint64(a * side)
-                for b in range(np.uint64(side)):
-                    line[left + b] += patch[at + b]
-    return total
 
 
 @kernel

@@ -6,12 +6,12 @@ Nothing here reads the training images' own units, so their grey window and the 
 import numpy as np
 from scipy import ndimage
 
-from ..priors.gaussians import density_table, log_densities
+from ..operators.patch_grid import at_least, extract, spread_corners
+from ..priors.gaussians import density_table, first_given_rest, log_densities
 from ..priors.mixture import Mixture
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map
-from ..solvers.patch_filter import at_least, extract, spread_corners
 from ..solvers.problem import Problem
 from .spectra import scan_spectrum
 
@@ -44,6 +44,14 @@ def shows_air(prior: Mixture) -> bool:
     blurred = [ndimage.uniform_filter(np.nan_to_num(tile, nan=1), 5)[::2, ::2] for tile in prior.tiles[:16]]
     dark = np.percentile(np.concatenate([tile.ravel() for tile in blurred]), 3) + 0.4
     return bool(np.mean([(ndimage.maximum_filter(tile, 16) < dark).mean() for tile in blurred]) > 0.1)
+
+
+def silhouette(image: Array) -> Array:
+    """The sample as one even grey, with a sharp outline."""
+    if not (inside := _not_air(image)).any():
+        return np.zeros_like(image)
+    inside = ndimage.binary_fill_holes(ndimage.gaussian_filter(image, _BAND[0]) > np.median(image[inside]) / 2)
+    return inside * np.float32(image.sum() / max(inside.sum(), 1))
 
 
 def _filled_share(image: Array) -> float:
@@ -120,11 +128,9 @@ class GreyFit:
         scores = log_densities(points, 1, lead, density_table(model.means[:, 1:lead], precisions, constants))
         shares = np.exp(scores - scores.max(1, keepdims=True))
         shares /= shares.sum(1, keepdims=True)
-        slopes = np.einsum("kab,kb->ka", precisions, covariances[:, 1:, 0])
-        spreads = np.sqrt(covariances[:, 0, 0] - (slopes * covariances[:, 1:, 0]).sum(1)) / side
-        spreads = np.hypot(spreads, _SHADING / ratio)
-        surprise = np.column_stack([np.ones(len(slopes)), -slopes]) / side
-        votes = points @ surprise.T - (surprise * model.means[:, :lead]).sum(1) - self.sample_mean / deviation
+        surprise, variances = first_given_rest(covariances, precisions)
+        spreads = np.hypot(np.sqrt(variances) / side, _SHADING / ratio)
+        votes = (points @ surprise.T - (surprise * model.means[:, :lead]).sum(1)) / side - self.sample_mean / deviation
         likelihoods = _tally(votes, shares / ratio, spreads, self._background)
         likelihoods -= _MEAN_PULL * (_MEAN_STEP * np.arange(-_MEAN_REACH, _MEAN_REACH + 1)) ** 2
         best = int(likelihoods.argmax())

@@ -11,7 +11,8 @@ from ..solvers.base import Solver
 from ..solvers.denoiser import denoiser_for
 from ..solvers.mixture import MixtureSolver, Settings
 from ..solvers.problem import Problem
-from .mixture_search import Evidence, choose_settings, looks_unfamiliar
+from .evidence import Evidence, looks_unfamiliar
+from .mixture_search import Search
 from .noise import estimate_noise
 from .pose import choose_pose
 from .tv import prepare_tv
@@ -73,7 +74,7 @@ def prepare_mixture(
     scale, rotation = choose_pose(evidence, prior, *pose) if evidence and None in pose else pose  # type: ignore[assignment]
     prior = reposed(prior, float(scale), float(rotation))
     if evidence and len(chosen) < 4:
-        trial = choose_settings(evidence, prior, **chosen)
+        trial = Search(evidence, prior, **chosen).best_trial()
         lead = evidence.lead_over_tv(trial)
         unfamiliar = lead < 4 and looks_unfamiliar(prior, trial)
         set_aside = lead < (0 if unfamiliar else -2)

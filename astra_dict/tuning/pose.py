@@ -8,11 +8,12 @@ from ..learning.clustering import fit_groups
 from ..learning.mixture import relearned
 from ..learning.patches import PatchSource, symmetries
 from ..learning.tiles import posed
+from ..operators.patch_grid import at_least, extract, spread_corners
 from ..priors.gaussians import density_table, log_densities
 from ..priors.mixture import Mixture
 from ..runtime.threads import parallel_map
-from ..solvers.patch_filter import at_least, extract, spread_corners
-from .mixture_search import Evidence, Trial, advantage
+from .evidence import Evidence, Trial, advantage
+from .grey import shows_air, silhouette
 from .spectra import matching_scale
 
 _ROTATIONS = np.deg2rad(np.arange(0, 90, 7.5))  # a mixture holds its own quarter turns
@@ -24,7 +25,8 @@ _CLEAR = 3.0  # log likelihood a patch between the best and worst rotation, belo
 def choose_pose(evidence: Evidence, prior: Mixture, scale: float | None, rotation: float | None) -> tuple[float, float]:
     """Fill in whichever is None. The scale comes from the spectra, unless held-out rays clearly prefer no change."""
     if scale is None:
-        scale = matching_scale(evidence.problem, evidence.noise, float(evidence.pilot.mean()), prior.tiles)
+        outline = np.zeros_like(evidence.pilot) if shows_air(prior) else silhouette(evidence.pilot)
+        scale = matching_scale(evidence.problem, evidence.noise, outline, prior.tiles)
         scales = [scale, 1.0] if abs(np.log2(scale)) > 0.07 else [1.0]
     else:
         scales = [scale]

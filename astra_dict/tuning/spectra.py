@@ -41,9 +41,12 @@ def tile_spectrum(tiles: tuple[Array, ...]) -> tuple[Array, Array] | None:
     return np.arange(rings.max() + 1) / side, np.bincount(rings, powers.mean(0).ravel()) / np.bincount(rings) + 1e-30
 
 
-def matching_scale(problem: Problem, noise: float, mean: float, tiles: tuple[Array, ...]) -> float:
-    """The magnification at which the tiles' spectrum, with some gain and noise, is likeliest to give the scan's."""
-    frequencies, power, noise_power = scan_spectrum(problem, np.full(problem.projector.image_shape, mean), noise)
+def matching_scale(problem: Problem, noise: float, outline: Array, tiles: tuple[Array, ...]) -> float:
+    """The magnification at which the tiles' spectrum, with some gain and noise, is likeliest to give the scan's.
+
+    `outline` is an image of what the tiles do not show, to be taken off the scan.
+    """
+    frequencies, power, noise_power = scan_spectrum(problem, outline, noise)
     band, training = (frequencies > _BAND[0]) & (frequencies < _BAND[1]), tile_spectrum(tiles)
     if training is None or band.sum() < 4 or not power[band].any():
         return 1.0
