@@ -21,7 +21,8 @@ _FIRST_LEVEL = 2.0
 _LEVELS_PER_OCTAVE = 4  # levels are rounded to this ladder, so that their tables serve every run
 _MOMENTUM = 0.8
 _EARLY_WEIGHT = 0.25  # share of its weight that the prior starts with, so that faint structure can take hold
-_AIR_PULL = 0.15  # the share of its height that a pixel just above the floor loses in an iteration
+_AIR_PULL = 0.25  # the share of its height that a pixel just above the floor loses in an iteration
+_AIR_REACH = 0.55  # up to this share of the darkest training grey; a longer reach darkens real phases
 _DATA_STEPS = 2
 _ITERATIONS = 48
 
@@ -67,10 +68,10 @@ class MixtureSolver:
         return np.float32(self._settings.mean) + np.float32(self._settings.deviation) * standard
 
     def _settle(self, image: Array) -> Array:
-        """Clip at the floor. What is much darker than the training greys is likely air or a void, and is drawn to it."""
+        """Clip at the floor. What is much darker than the training greys is likely a void, and is drawn to it."""
         height, gap = np.maximum(image - self._floor, 0), np.float32(self._denoiser.darkest - self._floor)
         if gap > 1:
-            height *= 1 - np.float32(_AIR_PULL) * np.maximum(1 - height / gap, 0)
+            height *= 1 - np.float32(_AIR_PULL) * np.maximum(1 - height / (_AIR_REACH * gap), 0)
         return self._floor + height
 
     def step(self) -> float:

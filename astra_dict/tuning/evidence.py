@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..operators.patch_grid import at_least, spread_corners
+from ..operators.patch_grid import at_least, extract, spread_corners
 from ..priors.mixture import Mixture
 from ..runtime.arrays import Array
 from ..solvers.denoiser import denoiser_for
@@ -20,7 +20,6 @@ _USUAL_PIXELS_A_VIEW = 8  # across the image
 _TRIAL_ITERATIONS = 13
 _TRIAL_CAUTION = 2.0  # a short run has less time to shed noise, and is at its best with this much more prior
 _PILOT_STEPS = 8
-_UNFAMILIAR = 0.05  # the share of a sample's patches that may fit no learned group
 
 
 @dataclass(frozen=True)
@@ -94,10 +93,12 @@ class Evidence:
         return advantage(trial.misses, self.misses(self.pilot)) if self.usable else 0.0
 
 
-def looks_unfamiliar(prior: Mixture, trial: Trial) -> bool:
-    """Whether more of the sample fits no learned group than its outline and a few flaws would account for."""
+def unfamiliar_share(prior: Mixture, trial: Trial) -> float:
+    """The share of the sample that fits no learned group, leaving out its outline, voids and cracks."""
     judge = denoiser_for(prior).filters[:2][-1]
-    image = at_least(trial.standard, judge.side)
+    image = at_least(trial.image, judge.side)
     corners = spread_corners(image.shape, judge.side, 40)
-    inside = interior_patches(trial.image, judge.side, corners)
-    return bool(inside.sum() >= 100 and judge.unfamiliar(image, 0.5, *corners)[inside].mean() > _UNFAMILIAR)
+    patches = extract(image, judge.side, *corners)
+    solid = interior_patches(trial.image, judge.side, corners) & (patches.min(1) > 0.4 * np.median(patches, axis=1))
+    unfamiliar = judge.unfamiliar(at_least(trial.standard, judge.side), 0.5, *corners)
+    return float(unfamiliar[solid].mean()) if solid.sum() >= 100 else 0.0

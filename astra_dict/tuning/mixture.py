@@ -11,7 +11,7 @@ from ..solvers.base import Solver
 from ..solvers.denoiser import denoiser_for
 from ..solvers.mixture import MixtureSolver, Settings
 from ..solvers.problem import Problem
-from .evidence import Evidence, looks_unfamiliar
+from .evidence import Evidence, unfamiliar_share
 from .mixture_search import Search
 from .noise import estimate_noise
 from .pose import choose_pose
@@ -19,6 +19,7 @@ from .tv import prepare_tv
 
 _SCALES = (0.25, 4.0)
 _BYTES_PER_PIXEL = 200
+_CLEAR_LEAD = 4  # standard errors on the held-out rays
 
 
 def prepare_mixture(
@@ -75,12 +76,7 @@ def prepare_mixture(
     prior = reposed(prior, float(scale), float(rotation))
     if evidence and len(chosen) < 4:
         trial = Search(evidence, prior, **chosen).best_trial()
-        lead = evidence.lead_over_tv(trial)
-        unfamiliar = lead < 4 and looks_unfamiliar(prior, trial)
-        set_aside = lead < (0 if unfamiliar else -2)
-        if set_aside or unfamiliar:
-            _warn_of_wrong_prior(set_aside)
-        if set_aside:
+        if _sets_aside(evidence.lead_over_tv(trial), unfamiliar_share(prior, trial)):
             return _total_variation(problem, evidence.tv_weight, strength)
         chosen = _in_training_units(trial.settings, prior) | chosen
     chosen["prior_weight"] *= strength
@@ -92,17 +88,21 @@ def prepare_mixture(
     return solver, {"noise": noise, **chosen, "scale": scale, "rotation": rotation}
 
 
-def _warn_of_wrong_prior(set_aside: bool) -> None:
-    finding = (
-        "total variation predicts held-out rays better, and was used instead"
-        if set_aside
-        else "much of the image resembles nothing in the training images, so expect little gain over total variation"
-    )
+def _sets_aside(lead: float, unfamiliar: float) -> bool:
+    """Warn of a wrong prior, and say whether to drop it. The stranger the image, the more it has to lead TV by."""
+    needed = _CLEAR_LEAD if unfamiliar > 0.3 else 0 if unfamiliar > 0.05 else -2
+    if lead < needed:
+        finding = "it shows no clear gain on held-out rays, so total variation was used instead"
+    elif unfamiliar > 0.05 and lead < _CLEAR_LEAD:
+        finding = f"{unfamiliar:.0%} of the sample resembles nothing in the training images, so expect little gain"
+    else:
+        return False
     warnings.warn(
         f"the prior does not fit this scan: {finding}; learn from images of a similar sample, "
         "or try scale='auto' and rotation='auto'",
         stacklevel=5,
     )
+    return lead < needed
 
 
 def _in_training_units(settings: Settings, prior: Mixture) -> dict[str, float]:
