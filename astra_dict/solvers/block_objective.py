@@ -106,7 +106,7 @@ class BlockObjective:
         weight, survivors = self._last_multiplier, -1
         for attempt in range(_NEWTON_STEPS):
             above = sizes > weight * limits
-            count = np.count_nonzero(above)
+            count = int(np.count_nonzero(above))
             if count == survivors or (count == 0 and attempt > 0):
                 break
             kept, survivors = above.astype(np.float32), count
