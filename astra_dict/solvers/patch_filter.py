@@ -18,6 +18,7 @@ from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map, spans
 
 _GENERIC_WEIGHT = 0.1  # of all generic groups, against 1 for the learned ones
+_FLAT_WEIGHT = 1e-4  # on top; air has no rival, and faintly measured texture must not turn into solid blobs
 _FREE_WEIGHT = 0.01  # the probability that a grey level is free
 _FREE_SPREAD = 3.0  # of a free grey level, in standard grey
 # A reconstruction lacks what the views missed, and would pass for a flatter group than it belongs to. So groups are
@@ -49,6 +50,7 @@ class PatchFilter:
         self.smoothness = np.sum(blurred**2, axis=(1, 2))  # of each basis patch: 1 if constant, near 0 if fine
         self.learned = len(model.weights)
         self._weights = np.r_[model.weights, np.full(len(generic), _GENERIC_WEIGHT / len(generic))]
+        self._weights[self.learned : self.learned + len(FLAT)] *= _FLAT_WEIGHT
         self._means = np.r_[model.means, np.zeros((len(generic), self.basis.shape[1]), np.float32)]
         self._covariances = np.r_[model.covariances, generic]
         self.leading = min(LEADING, self.basis.shape[1])
