@@ -61,10 +61,12 @@ def prepare_mixture(
         return _total_variation(problem, positive_number(tv_weight, "tv_weight", zero=True), strength)
     strength = positive_number(strength, "strength")
     noise = estimate_noise(problem) if noise is None else positive_number(noise, "noise")
-    given = {"gain": gain, "prior_weight": prior_weight, "final_level": final_level}
-    chosen = {name: positive_number(value, name) for name, value in given.items() if value is not None}
-    if offset is not None:
-        chosen["offset"] = finite_number(offset, "offset")
+    given = {"gain": gain, "offset": offset, "prior_weight": prior_weight, "final_level": final_level}
+    chosen = {
+        name: finite_number(value, name) if name == "offset" else positive_number(value, name)
+        for name, value in given.items()
+        if value is not None
+    }
     pose = _scale(scale), _auto_or_number(rotation, "rotation")
     require_memory(_BYTES_PER_PIXEL * problem.projector.shape[1], "this image", "pass a smaller size, or bin the data")
 
