@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -47,25 +47,27 @@ def limit_threads(count: int) -> Iterator[None]:
         _local.limit = previous
 
 
-class _SerialBlas:
-    """BLAS's thread count is process-wide, so the first thread in lowers it and the last one out restores it."""
+class _SharedBlasLimit:
+    """OpenBLAS's thread count is process-wide: the first of our threads in lowers it, and the last one out restores it.
+
+    Both happen on a thread of their own, since threadpoolctl lets only the thread that set a limit lift it.
+    """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._limiter: Any = None
+        self._lock, self._keeper = threading.Lock(), ThreadPoolExecutor(1, "astra_dict-blas")
+        self._holders, self._limit = 0, ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if self._holders == 0:
-                self._limiter = _blas_libraries().limit(limits=1, user_api="blas")
+                self._keeper.submit(lambda: self._limit.enter_context(_one_blas_thread())).result()
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._holders -= 1
             if self._holders == 0:
-                self._limiter.restore_original_limits()
+                self._keeper.submit(self._limit.close).result()
 
 
 @cache
@@ -75,19 +77,34 @@ def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@cache
-def serial_blas() -> _SerialBlas:
+def _one_blas_thread() -> AbstractContextManager[object]:
+    return _blas_libraries().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
     """A context in which BLAS uses one thread; its idle threads would spin against ours."""
-    return _SerialBlas()
+    if getattr(_local, "serial", False):
+        yield
+        return
+    _local.serial = True
+    try:
+        with _shared_limit, _one_blas_thread():  # the second is for libraries such as MKL, which count by thread
+            yield
+    finally:
+        _local.serial = False
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(core_count(), 4), "astra_dict")
+def _start_pools() -> None:
+    global _pool, _shared_limit
+    _pool, _shared_limit = ThreadPoolExecutor(max(core_count(), 4), "astra_dict"), _SharedBlasLimit()
 
 
+_pool: ThreadPoolExecutor
+_shared_limit: _SharedBlasLimit
+_start_pools()  # their threads start on first use
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_start_pools)
 
 
 def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
@@ -100,7 +117,7 @@ def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> 
     waiting = list(range(len(jobs)))[::-1]
 
     def work() -> None:
-        with limit_threads(1):
+        with limit_threads(1), serial_blas():
             try:
                 while (index := _pop(waiting)) is not None:
                     outcomes[index] = function(jobs[index])
@@ -108,7 +125,7 @@ def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> 
                 waiting.clear()  # after an error or Ctrl-C, the other threads take no new job
 
     with serial_blas():
-        futures = [_pool().submit(work) for _ in range(helpers)]
+        futures = [_pool.submit(work) for _ in range(helpers)]
         try:
             work()
         finally:

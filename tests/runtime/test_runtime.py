@@ -1,6 +1,7 @@
 import os
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import pytest
@@ -8,7 +9,7 @@ import threadpoolctl
 
 import astra_dict as ad
 from astra_dict.runtime import compiled
-from astra_dict.runtime.threads import parallel_map, thread_count
+from astra_dict.runtime.threads import parallel_map, serial_blas, thread_count
 
 
 def thread_of(_):
@@ -37,18 +38,32 @@ def test_the_environment_sets_the_default_limit(monkeypatch):
         thread_count()
 
 
-def test_blas_is_serial_inside_and_restored_after_an_error():
-    def blas_threads(_=None):
-        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+def blas_threads(_=None):
+    time.sleep(0.01)
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
+
+def test_blas_is_serial_inside_and_restored_after_an_error():
     with ad.limit_threads(2):
         parallel_map(abs, range(2))
-        with threadpoolctl.threadpool_limits(2, "blas"):
-            before = blas_threads()
-            assert all(1 in counts for counts in parallel_map(blas_threads, range(2)))
-            with pytest.raises(ZeroDivisionError):
-                parallel_map(lambda n: 1 / n, [1, 0, 2])
-            assert blas_threads() == before
+        before = blas_threads()
+        assert parallel_map(blas_threads, range(4)) == [{1}] * 4
+        with pytest.raises(ZeroDivisionError):
+            parallel_map(lambda n: 1 / n, [1, 0, 2])
+    assert blas_threads() == before
+
+
+def test_blas_stays_serial_while_a_hosts_threads_come_and_go():
+    def work(seconds):
+        with serial_blas():
+            time.sleep(seconds)
+            return blas_threads()
+
+    work(0)
+    before = blas_threads()
+    with ThreadPoolExecutor(3) as host:
+        assert list(host.map(work, [0.02, 0.1, 0.2])) == [{1}] * 3
+        assert blas_threads() == before
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
