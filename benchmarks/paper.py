@@ -5,12 +5,11 @@ A sample holds `train*` images and a 200 x 200 `truth`, as 8-bit arrays. Without
 
 import sys
 import time
-import tracemalloc
-from collections.abc import Callable
 from pathlib import Path
 
 import astra
 import numpy as np
+from measuring import allocated_megabytes, timed
 from skimage import data
 
 import astra_dict as ad
@@ -29,12 +28,6 @@ def load(sample: Path | None) -> tuple[list[np.ndarray], np.ndarray]:
         return [gravel[:, :300], gravel[:300, 300:]], gravel[-200:, -200:]
     arrays = {name: array / np.float32(255) for name, array in np.load(sample).items()}
     return [array for name, array in arrays.items() if name.startswith("train")], arrays["truth"]
-
-
-def timed(job: Callable[[], object]) -> tuple[float, object]:
-    start = time.perf_counter()
-    outcome = job()
-    return time.perf_counter() - start, outcome
 
 
 def fista(A, W, L, b: np.ndarray, target: float) -> tuple[int, float]:
@@ -125,11 +118,8 @@ def learning(sample: Path | None = None) -> list[str]:
     for count in (50_000, 500_000):
         options = {"sparsity": LAMBDA, "n_patches": count, "iterations": count // 1024}
         seconds, prior = timed(lambda options=options: ad.learn_dictionary(turned, **options))
-        tracemalloc.start()
-        ad.learn_dictionary(turned, **options)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        lines.append(f"  one pass over {prior.info['n_patches']:,} patches: {seconds:.1f} s, peak {peak / 1e6:.0f} MB")
+        peak = allocated_megabytes(lambda options=options: ad.learn_dictionary(turned, **options))
+        lines.append(f"  one pass over {prior.info['n_patches']:,} patches: {seconds:.1f} s, peak {peak:.0f} MB")
     return lines
 
 
