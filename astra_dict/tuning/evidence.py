@@ -12,7 +12,7 @@ from ..solvers.mixture import MixtureSolver, Settings
 from ..solvers.problem import Problem
 from ..solvers.tv import TotalVariation
 from .grey import GreyFit, interior_patches, shows_air, texture_deviation
-from .holdout import HoldOut, noise_pull
+from .holdout import RUN, HoldOut, noise_pull
 from .tv import search_weight
 
 _PRIOR_WEIGHT = 0.6  # at the usual undersampling
@@ -26,7 +26,7 @@ _PILOT_STEPS = 8
 class Trial:
     settings: Settings
     image: Array
-    misses: Array  # weighted squares, one for each held-out ray
+    misses: Array  # weighted squares, one for each held-out ray; meaningless unless the evidence is usable
 
     @property
     def standard(self) -> Array:
@@ -37,7 +37,7 @@ class Trial:
 def advantage(misses: Array, others: Array) -> float:
     """By how many standard errors the first set of held-out misses is smaller than the second."""
     # Neighbouring rays share noise and image errors, so they count in groups.
-    gains = np.add.reduceat(others - misses, np.arange(0, len(misses), 5))
+    gains = np.add.reduceat(others - misses, np.arange(0, len(misses), RUN))
     return float(gains.sum() / max(gains.std() * np.sqrt(len(gains)), 1e-300))
 
 
@@ -56,20 +56,14 @@ class Evidence:
         for _ in range(_PILOT_STEPS):
             solver.step()
         self.pilot = solver.image
-        weights = problem.weighted(np.ones_like(problem.sinogram))
-        self._held = weights > self._fitted.weighted(np.ones_like(weights))
-        self._weights = weights[self._held]
-
-    def misses(self, image: Array) -> Array:
-        residual = (self.problem.projector.forward(image) - self.problem.sinogram)[self._held]
-        return self._weights * np.square(residual, dtype=np.float64)
+        self._misses = holdout.misses
 
     def trial(self, prior: Mixture, settings: Settings) -> Trial:
         cautious = replace(settings, prior_weight=_TRIAL_CAUTION * settings.prior_weight)
         solver = MixtureSolver(self._fitted, denoiser_for(prior), cautious, _TRIAL_ITERATIONS)
         while not solver.converged:
             solver.step()
-        return Trial(settings, solver.image, self.misses(solver.image))
+        return Trial(settings, solver.image, self._misses(solver.image))
 
     def first_trial(self, prior: Mixture) -> Trial:
         return self.trial(prior, self.settings(*self.grey_fits(prior)[0].best(), self.first_weight))
@@ -83,14 +77,15 @@ class Evidence:
     def grey_fits(self, prior: Mixture) -> list[GreyFit]:
         """One to the whole pilot and, if only the scan shows air, one to the sample's interior."""
         deviation = texture_deviation(self.problem, prior, self.noise, self.pilot)
-        whole = GreyFit(self.pilot, prior, deviation)
-        if whole.has_outline and not shows_air(prior):
-            return [whole, GreyFit(self.pilot, prior, deviation, outline=False)]
+        trained_on_air = shows_air(prior)
+        whole = GreyFit(self.pilot, prior, deviation, trained_on_air)
+        if whole.has_outline and not trained_on_air:
+            return [whole, GreyFit(self.pilot, prior, deviation, trained_on_air, outline=False)]
         return [whole]
 
     def lead_over_tv(self, trial: Trial) -> float:
         """In standard errors; negative if total variation predicts the held-out rays better."""
-        return advantage(trial.misses, self.misses(self.pilot)) if self.usable else 0.0
+        return advantage(trial.misses, self._misses(self.pilot)) if self.usable else 0.0
 
 
 def unfamiliar_share(prior: Mixture, trial: Trial) -> float:

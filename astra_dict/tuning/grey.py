@@ -93,10 +93,13 @@ class GreyFit:
     are well measured, and settle both numbers wherever the sample has more than one phase.
     """
 
-    def __init__(self, image: Array, prior: Mixture, deviation: float, outline: bool = True) -> None:
+    def __init__(
+        self, image: Array, prior: Mixture, deviation: float, trained_on_air: bool, outline: bool = True
+    ) -> None:
         """Without `outline`, air and the sample's edge are left out, as suits training images that show neither."""
         self._model, self._unit, self._filled = prior.models[:2][-1], deviation, _filled_share(image)
-        model, side, self._outline = self._model, self._model.patch_size, outline
+        self._trained_on_air, self._outline = trained_on_air, outline
+        model, side = self._model, self._model.patch_size
         standard = at_least(image, side) / np.float32(deviation)
         corners = spread_corners(standard.shape, side, _PATCHES_A_SIDE)
         self._points = extract(standard, side, *corners) @ model.basis[:, :_LEADING]
@@ -111,12 +114,12 @@ class GreyFit:
         self._lost = np.maximum(expected - np.mean(self._points**2, axis=0) / self._filled, 0)
         self._lost[0] = 0
         # Air that the training images lack needs no group, or it would be matched to their flattest phase.
-        self._background = _STRAY + _AIR_DENSITY[not shows_air(prior)] * np.exp(
+        self._background = _STRAY + _AIR_DENSITY[not trained_on_air] * np.exp(
             -0.5 * (self._points[:, 0] / side / _SHADING) ** 2
         )
 
     def refitted(self, image: Array, prior: Mixture) -> "GreyFit":
-        return GreyFit(image, prior, self._unit, self._outline)
+        return GreyFit(image, prior, self._unit, self._trained_on_air, self._outline)
 
     def best_mean(self, deviation: float) -> tuple[float, float]:
         """The likeliest mean at this deviation, and its log likelihood a patch."""

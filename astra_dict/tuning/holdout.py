@@ -8,7 +8,7 @@ from ..runtime.arrays import Array
 from ..solvers.problem import Problem
 
 # Single rays would share noise with their neighbours on a real detector, and whole views would change the problem.
-_RUN = 5
+RUN = 5
 _ONE_IN = 8
 _FEWEST_RAYS = 16
 
@@ -18,17 +18,21 @@ class HoldOut:
 
     def __init__(self, problem: Problem) -> None:
         views, rays = problem.sinogram.shape
-        offsets = np.random.default_rng(0).integers(0, _RUN * _ONE_IN, (views, 1))
+        offsets = np.random.default_rng(0).integers(0, RUN * _ONE_IN, (views, 1))
         weights = problem.weighted(np.ones((views, rays), np.float32))
-        self._held = ((np.arange(rays) + offsets) // _RUN % _ONE_IN == 0) & (weights > 0)
+        self._held = ((np.arange(rays) + offsets) // RUN % _ONE_IN == 0) & (weights > 0)
         self._weights = weights[self._held]
         self.rest = Problem(problem.projector, problem.sinogram, weights * ~self._held)
         self.usable = _FEWEST_RAYS <= len(self._weights) <= np.count_nonzero(weights) / 2
 
-    def error(self, image: Array) -> float:
-        """The weighted mean square by which an image misses the held-out rays."""
+    def misses(self, image: Array) -> Array:
+        """The weighted square by which an image misses each held-out ray."""
         residual = (self.rest.projector.forward(image) - self.rest.sinogram)[self._held]
-        return float(np.mean(self._weights * np.square(residual, dtype=np.float64)))
+        return self._weights * np.square(residual, dtype=np.float64)
+
+    def error(self, image: Array) -> float:
+        """The mean of `misses`."""
+        return float(np.mean(self.misses(image)))
 
 
 def noise_pull(problem: Problem, noise: float) -> float:
