@@ -8,14 +8,15 @@ from typing import Any
 
 __version__ = "0.1.0"
 
+# Each is a folder with the class `Kind` in `prior`, `learn_kind` in `learning` and `prepare_kind` in `choices`.
+_PRIORS = ("dictionary", "mixture")
+
 _HOMES = {
-    "learn_dictionary": "learning.dictionary",
-    "learn_mixture": "learning.mixture",
-    "Dictionary": "priors.dictionary",
-    "Mixture": "priors.mixture",
-    "load_prior": "priors.files",
-    "project_onto_cone": "learning.cone",
-    "approximation_error": "learning.cone",
+    **{f"learn_{kind}": f"{kind}.learning" for kind in _PRIORS},
+    **{kind.title(): f"{kind}.prior" for kind in _PRIORS},
+    "load_prior": "registry",
+    "project_onto_cone": "dictionary.cone",
+    "approximation_error": "dictionary.cone",
     "reconstruct": "reconstruction",
     "fbp": "baselines",
     "sart": "baselines",
@@ -23,7 +24,7 @@ _HOMES = {
     "tv": "baselines",
     "Result": "result",
     "Interrupted": "result",
-    "photon_weights": "tuning.weights",
+    "photon_weights": "fitting.weights",
     "limit_threads": "runtime.threads",
     "Projector": "operators.projector",
     "BlockDictionary": "operators.blocks",
@@ -34,7 +35,7 @@ _HOMES = {
     "reconstruct_stack": "hosts",
     "open_scan": "scans.scan",
     "Scan": "scans.scan",
-    "read_images": "scans.images",
+    "read_images": "formats.images",
     "reconstruct_volume": "volume.stream",
     "compare": "volume.comparison",
 }

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from .classical.algebraic import Algebraic
+from .classical.choices import prepare_tv
+from .fitting.noise import estimate_noise
+from .fitting.problem import Problem
 from .inputs import make_problem
 from .operators.filtering import filtered_back_projection
 from .result import Callback, Result, Run, misfit
 from .runtime.checks import positive_number
 from .runtime.threads import serial_blas
-from .solvers.algebraic import Algebraic
-from .solvers.problem import Problem
-from .tuning.noise import estimate_noise
-from .tuning.tv import prepare_tv
 
 
 def fbp(sinogram: Any, geometry: Any, *, size: Any = None, center: float | None = None, weights: Any = None) -> Result:

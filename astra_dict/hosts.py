@@ -16,8 +16,8 @@ from .runtime.arrays import Array, real_array
 from .runtime.checks import one_of
 from .runtime.progress import progress_bar
 from .runtime.threads import limit_threads, parallel_map, thread_count
-from .volume.arrays import slice_geometry, tuning_slices
 from .volume.method import Method, PriorLike, Slice
+from .volume.stacks import slice_geometry, tuning_slices
 
 _CENTER_SHIFTS = {"edge": -0.5, "pixel": 0.0}
 

@@ -5,12 +5,12 @@ from numbers import Integral
 
 import numpy as np
 
+from .fitting.problem import Problem
 from .operators.geometry import parallel_geometry
 from .operators.projector import Projector
 from .runtime.arrays import Array, real_array
 from .runtime.checks import finite_number, shape_pair
 from .runtime.memory import require_memory
-from .solvers.problem import Problem
 
 _BYTES_PER_PIXEL = 100  # what the leanest iterative solver needs
 

@@ -10,12 +10,11 @@ from urllib.parse import quote, unquote
 import astra
 import numpy as np
 
+from .dictionary.prior import Dictionary
 from .inputs import make_problem
 from .operators.geometry import Grid, ray_vectors
 from .operators.projector import Projector
-from .priors.base import TOKEN_PREFIX, prior_of_token
-from .priors.dictionary import Dictionary
-from .priors.mixture import Mixture
+from .priors.base import TOKEN_PREFIX, Prior, prior_of_token
 from .reconstruction import as_prior, check_parameters, start
 from .result import Result, Run
 from .runtime.arrays import Array, real_array
@@ -55,7 +54,7 @@ def plugin_config(
         config["ProjectorId"] = projector_id
     return {
         **config,
-        "option": {"prior": prior if isinstance(prior, str | Dictionary | Mixture) else _safe("prior", prior), **safe},
+        "option": {"prior": prior if isinstance(prior, str | Prior) else _safe("prior", prior), **safe},
     }
 
 
@@ -168,7 +167,7 @@ def _cached(key: Hashable, make: Callable[[], Value]) -> Value:
         return _cache[key]
 
 
-def _prior(value: Any, patch_shape: Any) -> Dictionary | Mixture:
+def _prior(value: Any, patch_shape: Any) -> Prior:
     if isinstance(value, list):
         atoms = real_array(value, "prior")
         return _cached((atoms.shape, atoms.tobytes(), str(patch_shape)), lambda: Dictionary(atoms, patch_shape))

@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from .dictionary.prior import Dictionary
+from .fitting.problem import Problem
 from .inputs import make_problem
-from .priors.dictionary import Dictionary
-from .priors.files import load_prior
-from .priors.mixture import Mixture
+from .priors.base import Prior
+from .registry import load_prior, of_each_kind
 from .result import Callback, Result, Run
 from .runtime.checks import whole_number
 from .runtime.threads import serial_blas
-from .solvers.problem import Problem
-from .tuning.dictionary import prepare_dictionary
-from .tuning.mixture import prepare_mixture
 
-_PREPARE: dict[str, Callable[..., Any]] = {Dictionary.kind: prepare_dictionary, Mixture.kind: prepare_mixture}
+_PREPARE: dict[str, Callable[..., Any]] = of_each_kind("choices", "prepare_{kind}")
 
 
 def reconstruct(
@@ -80,8 +78,8 @@ def reconstruct(
     return start(problem, as_prior(prior), strength, parameters).finish(iterations, callback, progress)
 
 
-def as_prior(prior: object) -> Dictionary | Mixture:
-    if isinstance(prior, Dictionary | Mixture):
+def as_prior(prior: object) -> Prior:
+    if isinstance(prior, Prior):
         return prior
     if isinstance(prior, str | os.PathLike):
         return load_prior(prior)
@@ -92,7 +90,7 @@ def as_prior(prior: object) -> Dictionary | Mixture:
     )
 
 
-def check_parameters(prior: Dictionary | Mixture, parameters: dict[str, Any]) -> None:
+def check_parameters(prior: Prior, parameters: dict[str, Any]) -> None:
     known = [name for name in list(inspect.signature(_PREPARE[prior.kind]).parameters)[2:] if name != "strength"]
     if unknown := sorted(set(parameters) - set(known)):
         raise ValueError(
@@ -100,7 +98,7 @@ def check_parameters(prior: Dictionary | Mixture, parameters: dict[str, Any]) ->
         )
 
 
-def start(problem: Problem, prior: Dictionary | Mixture, strength: float, parameters: dict[str, Any]) -> Run:
+def start(problem: Problem, prior: Prior, strength: float, parameters: dict[str, Any]) -> Run:
     """Choose what was left out and set the solver up. Every door comes through here."""
     check_parameters(prior, parameters)
     with serial_blas():

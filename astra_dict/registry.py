@@ -1,15 +1,26 @@
-"""Opening a prior file."""
+"""The kinds of prior, as the doors find them, and opening a file of any kind."""
 
 import os
+from importlib import import_module
+from typing import Any
 
-from .archive import damaged, read_archive
-from .dictionary import Dictionary
-from .mixture import Mixture
-
-KINDS: dict[str, type[Dictionary] | type[Mixture]] = {Dictionary.kind: Dictionary, Mixture.kind: Mixture}
+from . import _PRIORS
+from .priors.archive import damaged, read_archive
+from .priors.base import Prior
 
 
-def load_prior(path: str | os.PathLike[str]) -> Dictionary | Mixture:
+def of_each_kind(module: str, name: str) -> dict[str, Any]:
+    """By kind, the member of a module that every prior's folder has. ``{kind}`` and ``{Kind}`` in `name` are filled."""
+    return {
+        kind: getattr(import_module(f"{__package__}.{kind}.{module}"), name.format(kind=kind, Kind=kind.title()))
+        for kind in _PRIORS
+    }
+
+
+KINDS: dict[str, type[Prior]] = of_each_kind("prior", "{Kind}")
+
+
+def load_prior(path: str | os.PathLike[str]) -> Prior:
     """Read a prior that ``prior.save(path)`` wrote."""
     header, arrays = read_archive(path)
     try:

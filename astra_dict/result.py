@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .fitting.noise import estimate_noise
+from .fitting.problem import Problem
+from .fitting.protocol import Solver
 from .runtime.arrays import Array
 from .runtime.checks import whole_number
 from .runtime.progress import progress_bar
 from .runtime.threads import serial_blas
-from .solvers.base import Solver
-from .solvers.problem import Problem
-from .tuning.noise import estimate_noise
 
 Callback = Callable[[int, Array], object]
 

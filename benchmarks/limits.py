@@ -9,10 +9,10 @@ from measuring import geometry, side_by_side
 from mixture import TRAINING, texture
 
 import astra_dict as ad
-from astra_dict.priors.gaussians import LEADING, log_densities
+from astra_dict.mixture.denoiser import denoiser_for
+from astra_dict.mixture.gaussians import LEADING, log_densities
 from astra_dict.runtime.compiled import kernel
 from astra_dict.runtime.threads import serial_blas
-from astra_dict.solvers.denoiser import denoiser_for
 
 
 @kernel

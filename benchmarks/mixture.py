@@ -12,8 +12,8 @@ from scipy.stats import multivariate_normal
 from skimage import data
 
 import astra_dict as ad
-from astra_dict.learning.mixture import fit_model, principal_basis
-from astra_dict.learning.patches import sample_patches, symmetries
+from astra_dict.mixture.learning import fit_model, principal_basis
+from astra_dict.priors.patches import sample_patches, symmetries
 from astra_dict.runtime.threads import serial_blas
 
 GRAVEL = data.gravel() / np.float32(255)

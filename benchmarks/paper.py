@@ -13,9 +13,9 @@ from measuring import allocated_megabytes, timed
 from skimage import data
 
 import astra_dict as ad
-from astra_dict.learning.coding import coding_objective
-from astra_dict.learning.patches import sample_patches
+from astra_dict.dictionary.coding import coding_objective
 from astra_dict.operators.geometry import parallel_geometry
+from astra_dict.priors.patches import sample_patches
 from astra_dict.runtime.threads import serial_blas
 
 LAMBDA, SPARSITY, SMOOTHNESS, GAP = 3.16, 0.022, 13.0, 1e-4

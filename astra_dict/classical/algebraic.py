@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..operators.algebraic import algebraic_sweep
-from .problem import Problem
+from ..fitting.problem import Problem
+from ..operators.astra_sweeps import algebraic_sweep
 
 _STALLED = 0.97
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from ..fitting.holdout import HoldOut, noise_pull, search
+from ..fitting.noise import estimate_noise
+from ..fitting.problem import Problem
 from ..runtime.checks import positive_number
-from ..solvers.problem import Problem
-from ..solvers.tv import TotalVariation
-from .holdout import HoldOut, noise_pull, search
-from .noise import estimate_noise
+from .tv import TotalVariation
 
 # Steps for each candidate, which carries on from the last. The first starts cold and gets as many again.
 _TRIAL_STEPS = 6

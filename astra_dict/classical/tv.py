@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..fitting.data_fit import RELAXATION, DataFit, data_term, typical_value
+from ..fitting.problem import Problem
+from ..fitting.stopping import StoppingRule
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
-from .data_fit import RELAXATION, DataFit, data_term, typical_value
-from .problem import Problem
-from .stopping import StoppingRule
 
 _SWEEPS = 5
 # The image step is shared out between the data term and the gradient, whose squared norm is 8.

@@ -8,16 +8,16 @@ import numpy as np
 from skimage import data, util
 
 from ..baselines import fbp, sart, tv
-from ..learning.dictionary import learn_dictionary
-from ..learning.mixture import learn_mixture
+from ..dictionary.learning import learn_dictionary
+from ..dictionary.prior import Dictionary
+from ..formats.pictures import grey_limits, save_panels
+from ..mixture.learning import learn_mixture
+from ..mixture.prior import Mixture
 from ..operators.geometry import parallel_geometry
 from ..operators.projector import Projector
-from ..priors.dictionary import Dictionary
-from ..priors.mixture import Mixture
 from ..reconstruction import reconstruct
 from ..result import Result
 from ..runtime.arrays import Array
-from ..volume.pictures import grey_limits, save_panels
 
 SIZE, VIEWS, NOISE = 200, 25, 0.01
 

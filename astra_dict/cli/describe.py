@@ -4,16 +4,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ..priors.dictionary import Dictionary
-from ..priors.files import load_prior
-from ..priors.mixture import Mixture
-from ..scans.angle_files import read_angle_file
+from ..formats.angle_files import read_angle_file
+from ..formats.numpy_files import is_prior
+from ..formats.readers import ANGLE_SUFFIXES
+from ..formats.source import Notes
+from ..formats.volumes import Record, read_record
+from ..registry import load_prior
 from ..scans.angles import describe_angles, to_radians
-from ..scans.formats.numpy_files import is_prior
-from ..scans.readers import ANGLE_SUFFIXES
 from ..scans.scan import IncompleteScan, open_scan
-from ..scans.source import Notes
-from ..scans.volumes import Record, read_record
 from ..volume.partial import count_done, folder_of, read_job
 from ..volume.record import describe_parameters
 
@@ -58,13 +56,6 @@ def _volume(record: Record) -> Notes:
 def _prior(path: Path) -> Notes:
     prior = load_prior(path)
     notes = Notes(format=f"astra_dict prior, a {prior.kind}")
-    if isinstance(prior, Dictionary):
-        notes["patches"] = f"{prior.atoms.shape[1]} atoms of {prior.patch_shape[0]} x {prior.patch_shape[1]}"
-        notes["grey values"] = "{:.4g} to {:.4g}".format(*prior.grey_range)
-    elif isinstance(prior, Mixture):
-        notes["patches"] = ", ".join(
-            f"{len(m.weights)} groups of {m.patch_size} x {m.patch_size}" for m in prior.models
-        )
-        notes["grey values"] = f"mean {prior.grey_mean:.4g}, standard deviation {prior.grey_deviation:.4g}"
+    notes.update(prior._described())
     notes["learned with"] = describe_parameters(prior.info) or "not recorded"
     return notes

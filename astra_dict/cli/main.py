@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 from typer import Argument, Option
 
-from .. import __version__
+from .. import _PRIORS, __version__
 from .options import with_scan_flags
 from .reporting import reporting, say
 
@@ -28,9 +28,7 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing outp
 Threads = Annotated[int | None, Option(metavar="N", min=1, help="Use at most N threads in all.")]
 
 
-class Model(StrEnum):
-    mixture = "mixture"
-    dictionary = "dictionary"
+Model: Any = cast(Any, StrEnum)("Model", _PRIORS)
 
 
 class Baseline(StrEnum):
@@ -80,7 +78,7 @@ def learn(
     with reporting(), _limit(threads):
         import astra_dict
 
-        from ..scans.images import image_files, read_images
+        from ..formats.images import image_files, read_images
         from ..volume.partial import check_replaceable, protect_inputs
 
         protect_inputs([output], image_files(images))
@@ -88,7 +86,7 @@ def learn(
         training = read_images(images, rows=rows)
         output.parent.mkdir(parents=True, exist_ok=True)
         say(_describe_training(training))
-        learner = astra_dict.learn_mixture if model == Model.mixture else astra_dict.learn_dictionary
+        learner = getattr(astra_dict, f"learn_{model}")
         options = {} if patch_size is None else {"patch_size": patch_size}
         learner(training, seed=seed, progress=True, **options).save(output)
         say(f"Wrote {output}.")
@@ -127,7 +125,7 @@ def reconstruct(
 ) -> None:
     """Reconstruct a scan into a volume. If it is stopped, the same command carries on."""
     with reporting("The same command will carry on."), _limit(threads):
-        from ..scans.volumes import volume_type
+        from ..formats.volumes import volume_type
         from ..volume.method import Method
         from ..volume.stream import preview_path, reconstruct_volume
 

@@ -1,1 +1,1 @@
-"""From training images to priors."""
+"""The method of Soltani, Andersen and Hansen: its prior, learning, solvers and automatic choices."""

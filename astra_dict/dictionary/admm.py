@@ -6,9 +6,9 @@ inverted exactly, block by block, and the scan by a filter on its dual step, so 
 
 import numpy as np
 
+from ..fitting.data_fit import RELAXATION, DataFit, typical_value
 from ..runtime.arrays import Array
 from .block_objective import BlockObjective
-from .data_fit import RELAXATION, DataFit, typical_value
 
 _SWEEPS = 5
 # The image step is shared out between the data term and the jumps.

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fitting.data_fit import data_term
+from ..fitting.problem import Problem
+from ..fitting.stopping import StoppingRule
 from ..operators.blocks import BlockDictionary, BoundaryDifference
-from ..priors.dictionary import Dictionary
 from ..runtime.arrays import Array
-from .data_fit import data_term
-from .problem import Problem
-from .stopping import StoppingRule
+from .prior import Dictionary
 
 # Rows and columns by which a grid is moved, or None for the paper's own grid.
 Shift = tuple[int, int] | None

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..priors.dictionary import Dictionary
+from ..fitting.problem import Problem
+from ..fitting.protocol import Solver
 from ..runtime.checks import one_of, positive_number, whole_number
 from ..runtime.memory import require_memory
 from ..runtime.threads import thread_count
-from ..solvers.admm import Admm
-from ..solvers.base import Solver
-from ..solvers.block_objective import PRICINGS, BlockObjective, Penalties, Shift, sparsity_bound
-from ..solvers.problem import Problem
-from ..solvers.projected_gradient import ProjectedGradient
-from ..solvers.shifted import ShiftedGrids, grid_shifts
+from .admm import Admm
+from .block_objective import PRICINGS, BlockObjective, Penalties, Shift, sparsity_bound
 from .penalties import choose_penalties
+from .prior import Dictionary
+from .projected_gradient import ProjectedGradient
+from .shifted import ShiftedGrids, grid_shifts
 
 METHODS = ("admm", "projected-gradient", "nnls", "l1-ball")
 # Eight grids gain about 0.1 dB over four, which a large image does not repay.

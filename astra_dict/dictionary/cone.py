@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..operators.blocks import BlockGrid
-from ..priors.dictionary import Dictionary
 from ..runtime.arrays import Array, real_array
 from ..runtime.threads import serial_blas
+from .prior import Dictionary
 
 
 def project_onto_cone(image: Any, dictionary: Dictionary) -> Array:

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from ..priors.dictionary import Dictionary
+from ..priors.patches import sample_patches, training_images
 from ..runtime.arrays import Array
 from ..runtime.checks import one_of, positive_number, shape_pair, whole_number
 from ..runtime.memory import require_memory
 from ..runtime.progress import progress_bar
 from ..runtime.threads import serial_blas
-from .admm import AdmmLearner
+from .admm_learning import AdmmLearner
 from .coding import coding_objective, encode
 from .constraints import CONSTRAINTS, sparsity_bound
-from .online import OnlineLearner
-from .patches import sample_patches, training_images
-from .sparsity import choose_sparsity
+from .learning_sparsity import choose_sparsity
+from .online_learning import OnlineLearner
+from .prior import Dictionary
 
 _SAMPLE = 2000  # patches that suffice for a percentile or a mean
 _ONE_CUT_IN = 8

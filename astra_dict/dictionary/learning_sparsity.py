@@ -5,7 +5,7 @@ import numpy as np
 from ..runtime.arrays import Array
 from .coding import encode
 from .constraints import sparsity_bound
-from .online import OnlineLearner
+from .online_learning import OnlineLearner
 
 # Candidates for lambda, in units of p times the patches' contrast.
 _CANDIDATES = (0.1, 0.2, 0.4)

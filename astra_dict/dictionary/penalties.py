@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..classical.choices import search_weight
+from ..fitting.data_fit import typical_value
+from ..fitting.holdout import HoldOut, noise_pull, search
+from ..fitting.noise import estimate_noise
+from ..fitting.problem import Problem
 from ..operators.blocks import BoundaryDifference
-from ..priors.dictionary import Dictionary
-from ..solvers.admm import Admm
-from ..solvers.block_objective import BlockObjective, Penalties, Shift, atom_prices
-from ..solvers.data_fit import typical_value
-from ..solvers.problem import Problem
-from ..solvers.shifted import ShiftedGrids
-from .holdout import HoldOut, noise_pull, search
-from .noise import estimate_noise
-from .tv import search_weight
+from .admm import Admm
+from .block_objective import BlockObjective, Penalties, Shift, atom_prices
+from .prior import Dictionary
+from .shifted import ShiftedGrids
 
 # Steps for each candidate, which carries on from the last. The first starts cold and gets as many again.
 _TRIAL_STEPS = 6

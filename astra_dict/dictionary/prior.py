@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..priors.base import Prior, frozen
 from ..runtime.arrays import Array, real_array
 from ..runtime.checks import finite_number, shape_pair
-from .base import Prior, frozen
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -55,6 +55,12 @@ class Dictionary(Prior):
         if not low < high:
             raise ValueError(f"grey_range must be (low, high) with low below high, but got {grey_range}")
         vars(self).update(atoms=frozen(array), patch_shape=shape, grey_range=(low, high), info=dict(info or {}))
+
+    def _described(self) -> dict[str, str]:
+        return {
+            "patches": f"{self.atoms.shape[1]} atoms of {self.patch_shape[0]} x {self.patch_shape[1]}",
+            "grey values": "{:.4g} to {:.4g}".format(*self.grey_range),
+        }
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         header = {"patch_shape": self.patch_shape, "grey_range": self.grey_range, "info": self.info}

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..fitting.protocol import Solver
 from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map
-from .base import Solver
 
 
 def grid_shifts(patch_shape: tuple[int, int], count: int) -> list[tuple[int, int]]:

@@ -1,1 +1,1 @@
-"""Reconstruction algorithms on arrays and operators, one a file."""
+"""What methods share when they fit a scan: the problem, data terms, noise and held-out rays."""

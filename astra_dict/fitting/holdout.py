@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..runtime.arrays import Array
-from ..solvers.problem import Problem
+from .problem import Problem
 
 # Single rays would share noise with their neighbours on a real detector, and whole views would change the problem.
 RUN = 5

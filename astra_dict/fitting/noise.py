@@ -5,7 +5,7 @@ from scipy import ndimage
 from scipy.special import comb
 
 from ..runtime.arrays import Array
-from ..solvers.problem import Problem
+from .problem import Problem
 
 _ORDER = 8
 _CLIP = 3.0  # standard deviations beyond which a difference is an edge or a zinger

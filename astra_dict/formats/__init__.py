@@ -1,1 +1,1 @@
-"""One module for each kind of file that a scan comes in."""
+"""Every reader and writer: scans, angle lists, training images, volumes and pictures."""

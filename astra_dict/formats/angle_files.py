@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.arrays import Array
-from .angles import AngleList, AnglesError
+from .angle_list import AngleList, AnglesError
 from .frames import reading
 from .limits import MAX_ANGLE_FILE_BYTES
 

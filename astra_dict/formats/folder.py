@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...runtime.arrays import Array
-from ..source import Locations, Source
-from ..volumes import read_record
+from ..runtime.arrays import Array
+from .source import Locations, Source
 from .tiff import SUFFIXES, open_tiff_series, tiff_pixel_size
+from .volumes import read_record
 
 _ROLE_WORDS = {
     "darks": re.compile(r"(pre|post)?darks?(field|current|end|image|frame)?s?|dc|df|di|drk|black|offset"),

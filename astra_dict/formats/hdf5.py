@@ -12,8 +12,8 @@ import h5py
 import hdf5plugin  # noqa: F401  (importing it supplies Blosc, bitshuffle, LZ4 and Zstandard)
 import numpy as np
 
-from ...runtime.arrays import Array
-from ..frames import Frames, reading, stack_shape
+from ..runtime.arrays import Array
+from .frames import Frames, reading, stack_shape
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nexus")
 _DEEPEST = 8  # groups within groups, links to links, and virtual datasets of virtual datasets

@@ -7,14 +7,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ...runtime.arrays import Array
-from ..angle_files import angle_array
-from ..angles import AngleList, named_unit
-from ..frames import ArrayFrames, Frames, SomeFrames, SwappedFrames, reading
-from ..limits import MAX_FRAMES
-from ..source import Locations, Source, micrometres
+from ..runtime.arrays import Array
 from . import hdf5
+from .angle_files import angle_array
+from .angle_list import AngleList, named_unit
+from .frames import ArrayFrames, Frames, SomeFrames, SwappedFrames, reading
 from .hdf5 import Hdf5Frames, find_dataset, get, number, text
+from .limits import MAX_FRAMES
+from .source import Locations, Source, micrometres
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image keys; 3 marks invalid frames and -1 alignment frames
 _ANGLE_NAMES = (r"/rotation_angle$", r"/(theta|angles?)$", r"(theta|angle|rot|omega)[^/]*(/value|/data)?$")

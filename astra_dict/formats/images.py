@@ -11,13 +11,13 @@ import tifffile
 from PIL import Image
 
 from ..runtime.arrays import Array
-from .formats import hdf5, mrc, tiff
-from .formats.folder import visible_files
-from .formats.numpy_files import is_prior, load_from_npz, npz_shapes, open_npy
+from . import hdf5, mrc, tiff
+from .folder import visible_files
 from .frames import ArrayFrames, Frames, reading, spread
 from .limits import check_whole
+from .numpy_files import is_prior, load_from_npz, npz_shapes, open_npy
 from .readers import file_type
-from .scan import Rows, parse_rows
+from .rows import Rows, parse_rows
 from .volumes import DATASET, ZarrFrames, is_zarr, read_record
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp")

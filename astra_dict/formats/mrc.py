@@ -7,10 +7,10 @@ from typing import Any
 import mrcfile
 import numpy as np
 
-from ...runtime.arrays import Array
-from ..angles import AngleList
-from ..frames import Frames, RawFrames, reading
-from ..source import Source, micrometres
+from ..runtime.arrays import Array
+from .angle_list import AngleList
+from .frames import Frames, RawFrames, reading
+from .source import Source, micrometres
 
 SUFFIXES = (".mrc", ".mrcs", ".ali", ".st", ".preali", ".rec", ".map")
 _HEADER_BYTES = 1024

@@ -6,11 +6,11 @@ from typing import IO
 
 import numpy as np
 
-from ...runtime.arrays import Array
-from ..angle_files import angle_array
-from ..frames import ArrayFrames, Frames, RawFrames, reading
-from ..limits import check_whole
-from ..source import Locations, Source
+from ..runtime.arrays import Array
+from .angle_files import angle_array
+from .frames import ArrayFrames, Frames, RawFrames, reading
+from .limits import check_whole
+from .source import Locations, Source
 
 _USUAL_NAMES = {
     "projections": ("projections", "sinogram", "sinograms", "sino", "data"),

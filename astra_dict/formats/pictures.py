@@ -1,10 +1,11 @@
-"""Pictures of slices, side by side on one grey scale."""
+"""Pictures of slices: side by side on one grey scale, or alone with their values."""
 
 import io
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import tifffile
 
 from ..runtime.arrays import Array
 from ..runtime.files import atomic_write
@@ -41,3 +42,10 @@ def save_panels(
     figure.savefig(picture, format="png")
     with atomic_write(path) as file:
         file.write(picture.getvalue())
+
+
+def save_tiff(path: Path, image: Array) -> None:
+    encoded = io.BytesIO()
+    tifffile.imwrite(encoded, image)
+    with atomic_write(path) as file:
+        file.write(encoded.getvalue())

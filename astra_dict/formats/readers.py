@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..runtime.arrays import Array
+from . import hdf5, mrc, tiff
 from .angle_files import angle_array, read_angle_file
-from .angles import TURN, AngleList, AnglesError, describe_angles, to_radians
-from .formats import hdf5, mrc, tiff
-from .formats.folder import matching_files, read_folder
-from .formats.hdf5_scans import read_hdf5
-from .formats.numpy_files import open_npy, read_npz
+from .angle_list import AngleList, AnglesError
+from .folder import matching_files, read_folder
 from .frames import ArrayFrames, Frames
+from .hdf5_scans import read_hdf5
 from .layout import arrange
+from .numpy_files import open_npy, read_npz
 from .source import Locations, Source
 from .volumes import read_record
 
@@ -157,8 +157,8 @@ def _check_and_describe(source: Source) -> None:
     source.notes.update(described | found)
 
 
-def settle_angles(source: Source, given: Angles, unit: str | None) -> Array:
-    """One angle for each projection, in radians."""
+def angles_of(source: Source, given: Angles) -> AngleList:
+    """One angle for each projection."""
     views = len(source.projections)
     if views < 2:
         raise ValueError(f"{source.projections.name} holds one view only. Check --layout, or give the whole scan.")
@@ -170,9 +170,7 @@ def settle_angles(source: Source, given: Angles, unit: str | None) -> Array:
             f"There are {len(angles.values)} angles in {angles.origin} but {views} projections. "
             f"{_repeats_hint(angles.values, views)}Give --angles a list of {views}, or START:STOP in degrees."
         )
-    radians, how = to_radians(angles, unit)
-    source.notes["angles"] = f"{describe_angles(radians)} (from {angles.origin}, {how})"
-    return radians if np.ptp(radians) <= 1.01 * TURN else radians % TURN
+    return angles
 
 
 def _range(text: str, source: Source) -> AngleList:

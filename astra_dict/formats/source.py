@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .angles import AngleList
+from .angle_list import AngleList
 from .frames import Frames
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ...runtime.arrays import Array
-from ..frames import Frames, RawFrames, reading, stack_shape
-from ..limits import check_stack
-from ..source import micrometres
+from ..runtime.arrays import Array
+from .frames import Frames, RawFrames, reading, stack_shape
+from .limits import check_stack
+from .source import micrometres
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)

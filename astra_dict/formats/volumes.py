@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 
 from ..runtime.arrays import Array
-from .formats import hdf5
+from . import hdf5
 from .frames import Frames, reading, stack_shape
 
 FORMAT, VERSION = "astra_dict volume", 1

@@ -1,1 +1,1 @@
-"""Automatic choices, made from the measured data and the prior alone."""
+"""The Gaussian patch mixture: its prior, learning, solver and automatic choices."""

@@ -3,19 +3,19 @@
 import warnings
 from typing import Any
 
-from ..learning.mixture import reposed
-from ..priors.mixture import Mixture
+from ..classical.choices import prepare_tv
+from ..fitting.noise import estimate_noise
+from ..fitting.problem import Problem
+from ..fitting.protocol import Solver
 from ..runtime.checks import finite_number, one_of, positive_number
 from ..runtime.memory import require_memory
-from ..solvers.base import Solver
-from ..solvers.denoiser import denoiser_for
-from ..solvers.mixture import MixtureSolver, Settings
-from ..solvers.problem import Problem
+from .denoiser import denoiser_for
 from .evidence import Evidence, unfamiliar_share
-from .mixture_search import Search
-from .noise import estimate_noise
+from .learning import reposed
 from .pose import choose_pose
-from .tv import prepare_tv
+from .prior import Mixture
+from .search import Search
+from .solver import MixtureSolver, Settings
 
 _SCALES = (0.25, 4.0)
 _BYTES_PER_PIXEL = 200

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..priors.gaussians import density_table, log_densities
 from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map, spans
+from .gaussians import density_table, log_densities
 
 _ROUNDS = 12
 _BATCH_PER_GROUP = 300

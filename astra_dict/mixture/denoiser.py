@@ -5,10 +5,10 @@ import weakref
 import numpy as np
 from scipy import ndimage
 
-from ..priors.mixture import Mixture
 from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map
 from .patch_filter import PatchFilter
+from .prior import Mixture
 
 _FINE_SPACING, _WIDE_SPACING = 0.5, 0.4  # between patches, in patch sides
 _CALIBRATION_LEVELS = (0.25, 1.0, 2.0)

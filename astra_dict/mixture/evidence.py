@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..operators.patch_grid import at_least, extract, spread_corners
-from ..priors.mixture import Mixture
+from ..classical.choices import search_weight
+from ..classical.tv import TotalVariation
+from ..fitting.holdout import RUN, HoldOut, noise_pull
+from ..fitting.problem import Problem
 from ..runtime.arrays import Array
-from ..solvers.denoiser import denoiser_for
-from ..solvers.mixture import MixtureSolver, Settings
-from ..solvers.problem import Problem
-from ..solvers.tv import TotalVariation
-from .grey import GreyFit, interior_patches, shows_air, texture_deviation
-from .holdout import RUN, HoldOut, noise_pull
-from .tv import search_weight
+from .air import interior_patches, shows_air
+from .denoiser import denoiser_for
+from .grey import GreyFit, texture_deviation
+from .patch_grid import at_least, extract, spread_corners
+from .prior import Mixture
+from .solver import MixtureSolver, Settings
 
 _PRIOR_WEIGHT = 0.6  # at the usual undersampling
 _USUAL_PIXELS_A_VIEW = 8  # across the image

@@ -6,18 +6,18 @@ Nothing here reads the training images' own units, so their grey window and the 
 import numpy as np
 from scipy import ndimage
 
-from ..operators.patch_grid import at_least, extract, spread_corners
-from ..priors.gaussians import density_table, first_given_rest, log_densities
-from ..priors.mixture import Mixture
+from ..fitting.problem import Problem
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map
-from ..solvers.problem import Problem
+from .air import filled_share, interior_patches
+from .gaussians import density_table, first_given_rest, log_densities
+from .patch_grid import at_least, extract, spread_corners
+from .prior import Mixture
 from .spectra import scan_spectrum
 
 _BAND = (1.0, 4.0)  # widths in pixels of the two Gaussian blurs whose difference measures texture
 _TEXTURE_BIAS = 1.35  # makes up for the texture that goes with the blurred pilot, and for `GreyFit` erring low
-_AIR = 0.15  # of the sample's typical grey
 _LEADING = 12  # coordinates of a patch that few views still show
 _LEVEL = 0.3  # how closely they show them, in standard grey
 _SHADING = 0.1  # and how closely a patch's grey level
@@ -26,36 +26,6 @@ _MEAN_STEP, _MEAN_REACH = 0.03, 100  # in deviations, and in steps
 _MEAN_PULL, _DEVIATION_PULL = 0.2, 1.0  # log likelihood a patch, for a deviation and an octave, squared
 _AIR_DENSITY = (1.0, 10.0)  # with and without air in the training images: below a flat phase's own, and as high
 _STRAY = 0.01  # density of a grey level that follows no group, per unit of standard grey
-
-
-def _not_air(image: Array) -> Array:
-    smooth = ndimage.gaussian_filter(image.astype(np.float64), _BAND[1])
-    return smooth > _AIR * np.sum(smooth**2) / max(np.abs(smooth).sum(), 1e-300)
-
-
-def interior_patches(image: Array, side: int, corners: list[Array]) -> Array:
-    """Which of these patches lie well inside the sample, away from air."""
-    interior = ndimage.binary_erosion(_not_air(image), iterations=8, border_value=1)
-    return extract(at_least(interior.astype(np.float32), side), side, *corners).all(axis=1)
-
-
-def shows_air(prior: Mixture) -> bool:
-    """Whether the training images have wide, even areas of their darkest grey."""
-    blurred = [ndimage.uniform_filter(np.nan_to_num(tile, nan=1), 5)[::2, ::2] for tile in prior.tiles[:16]]
-    dark = np.percentile(np.concatenate([tile.ravel() for tile in blurred]), 3) + 0.4
-    return bool(np.mean([(ndimage.maximum_filter(tile, 16) < dark).mean() for tile in blurred]) > 0.1)
-
-
-def silhouette(image: Array) -> Array:
-    """The sample as one even grey, with a sharp outline."""
-    if not (inside := _not_air(image)).any():
-        return np.zeros_like(image)
-    inside = ndimage.binary_fill_holes(ndimage.gaussian_filter(image, _BAND[0]) > np.median(image[inside]) / 2)
-    return inside * np.float32(image.sum() / max(inside.sum(), 1))
-
-
-def _filled_share(image: Array) -> float:
-    return float(_not_air(image).mean()) or 1.0
 
 
 def texture_deviation(problem: Problem, prior: Mixture, noise: float, pilot: Array) -> float:
@@ -68,7 +38,7 @@ def texture_deviation(problem: Problem, prior: Mixture, noise: float, pilot: Arr
     band = frequencies * (fine - coarse) ** 2
     energy = max(band @ (power - noise_power), 0.1 * noise_power * max(band.sum(), 1e-3))
     energy *= 2 * np.pi * problem.projector.ray_spacing / np.prod(problem.projector.pixel_size) ** 1.5
-    area = _filled_share(pilot) * pilot.size
+    area = filled_share(pilot) * pilot.size
     return _TEXTURE_BIAS * float(np.sqrt(energy / area / _training_texture(prior)))
 
 
@@ -97,7 +67,7 @@ class GreyFit:
         self, image: Array, prior: Mixture, deviation: float, trained_on_air: bool, outline: bool = True
     ) -> None:
         """Without `outline`, air and the sample's edge are left out, as suits training images that show neither."""
-        self._model, self._unit, self._filled = prior.models[:2][-1], deviation, _filled_share(image)
+        self._model, self._unit, self._filled = prior.models[:2][-1], deviation, filled_share(image)
         self._trained_on_air, self._outline = trained_on_air, outline
         model, side = self._model, self._model.patch_size
         standard = at_least(image, side) / np.float32(deviation)

@@ -7,16 +7,16 @@ import numpy as np
 from scipy import linalg
 
 from ..priors.base import frozen
-from ..priors.gaussians import LEADING
-from ..priors.generic import smooth_covariance
-from ..priors.mixture import Mixture, PatchModel
+from ..priors.patches import PatchSource, symmetries, training_images
 from ..runtime.arrays import Array
 from ..runtime.checks import whole_number
 from ..runtime.memory import require_memory
 from ..runtime.progress import progress_bar
 from ..runtime.threads import parallel_map, serial_blas, spans
 from .clustering import fit_groups
-from .patches import PatchSource, symmetries, training_images
+from .gaussians import LEADING
+from .generic import smooth_covariance
+from .prior import Mixture, PatchModel
 from .tiles import choose_tiles, posed
 
 _SIZES = (1, 2, 3.5)  # of the patches, as multiples of the smallest

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..operators.patch_grid import at_least, extract, overlay
-from ..priors.gaussians import LEADING, density_table, first_given_rest, log_densities
-from ..priors.generic import FLAT, generic_covariances
-from ..priors.mixture import PatchModel
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map, spans
+from .gaussians import LEADING, density_table, first_given_rest, log_densities
+from .generic import FLAT, generic_covariances
+from .patch_grid import at_least, extract, overlay
+from .prior import PatchModel
 
 _GENERIC_WEIGHT = 0.1  # of all generic groups, against 1 for the learned ones
 _FLAT_WEIGHT = 1e-4  # on top; air has no rival, and faintly measured texture must not turn into solid blobs

@@ -4,17 +4,17 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import logsumexp
 
-from ..learning.clustering import fit_groups
-from ..learning.mixture import relearned
-from ..learning.patches import PatchSource, symmetries
-from ..learning.tiles import posed
-from ..operators.patch_grid import at_least, extract, spread_corners
-from ..priors.gaussians import density_table, log_densities
-from ..priors.mixture import Mixture
+from ..priors.patches import PatchSource, symmetries
 from ..runtime.threads import parallel_map
+from .air import shows_air, silhouette
+from .clustering import fit_groups
 from .evidence import Evidence, Trial, advantage
-from .grey import shows_air, silhouette
+from .gaussians import density_table, log_densities
+from .learning import relearned
+from .patch_grid import at_least, extract, spread_corners
+from .prior import Mixture
 from .spectra import matching_scale
+from .tiles import posed
 
 _ROTATIONS = np.deg2rad(np.arange(0, 90, 7.5))  # a mixture holds its own quarter turns
 _SMALL_PRIOR = {"n_groups": 40, "n_patches": 30_000}

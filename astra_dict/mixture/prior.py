@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..priors.base import Prior, frozen
 from ..runtime.arrays import Array, real_array
 from ..runtime.checks import finite_number, positive_number
-from .base import Prior, frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +70,12 @@ class Mixture(Prior):
     def patch_shape(self) -> tuple[int, int]:
         """Of the smallest patches."""
         return (self.models[0].patch_size,) * 2
+
+    def _described(self) -> dict[str, str]:
+        return {
+            "patches": ", ".join(f"{len(m.weights)} groups of {m.patch_size} x {m.patch_size}" for m in self.models),
+            "grey values": f"mean {self.grey_mean:.4g}, standard deviation {self.grey_deviation:.4g}",
+        }
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         header = {

@@ -7,12 +7,12 @@ is better by a number of standard errors.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ..priors.mixture import Mixture
 from ..runtime.threads import parallel_map
-from ..solvers.denoiser import denoiser_for
-from ..solvers.mixture import Settings
+from .denoiser import denoiser_for
 from .evidence import Evidence, Trial, advantage
 from .grey import GreyFit
+from .prior import Mixture
+from .solver import Settings
 
 _REACH = 4  # moves along one setting, at most
 _WORTHWHILE = 0.02  # the share of the held-out error that a move must remove

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fitting.data_step import DataStep
+from ..fitting.problem import Problem
 from ..runtime.arrays import Array
-from .data_step import DataStep
 from .denoiser import Denoiser
-from .problem import Problem
 
 _FIRST_LEVEL = 2.0
 _LEVELS_PER_OCTAVE = 4  # levels are rounded to this ladder, so that their tables serve every run

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft, optimize
 
-from ..learning.patches import PatchSource
+from ..fitting.problem import Problem
 from ..operators.filtering import fill_masked
+from ..priors.patches import PatchSource
 from ..runtime.arrays import Array
-from ..solvers.problem import Problem
 
 _BLOCKS = 200
 _BAND = (0.03, 0.25)  # cycles a pixel: above the sample's outline, below the detector's blur

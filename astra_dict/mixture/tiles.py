@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from ..priors.patches import usable_corners
 from ..runtime.arrays import Array
 from ..runtime.threads import spans
-from .patches import usable_corners
 
 MAX_PIXELS = 1 << 21
 _TILE = 256

@@ -1,1 +1,1 @@
-"""The learned priors and their file format."""
+"""What learned priors share: their base class, their file, and training patches."""

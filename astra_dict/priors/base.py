@@ -15,9 +15,19 @@ _tokens: "weakref.WeakKeyDictionary[Prior, str]" = weakref.WeakKeyDictionary()
 
 class Prior:
     kind: ClassVar[str]
+    info: dict[str, Any]
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The header fields and arrays of this prior's file."""
+        raise NotImplementedError
+
+    @classmethod
+    def _restored(cls, header: dict[str, Any], arrays: dict[str, Array]) -> "Prior":
+        """The prior that `_stored` described."""
+        raise NotImplementedError
+
+    def _described(self) -> dict[str, str]:
+        """What ``astra-dict info`` says of it, by topic."""
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,1 +1,1 @@
-"""Files to sinograms and back: readers, preparation, the centre of rotation, and volume files."""
+"""From readings to sinograms: values, defects, air and the axis."""

@@ -1,35 +1,12 @@
 """Angles: their unit, the arc that they cover, and evenly spread subsets."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from ..formats.angle_list import AngleList, AnglesError
 from ..runtime.arrays import Array
 
 TURN = 2 * np.pi
 _GOLDEN_STEPS = np.pi * np.outer([1, 2], [0.381966, 0.618034])  # such scans run to many turns
-UNITS = ("degrees", "radians")
-
-
-class AnglesError(ValueError):
-    """The pixels are readable, but their angles are missing or do not fit them."""
-
-
-@dataclass(frozen=True)
-class AngleList:
-    """Angles as they were stored, with the unit that was stated beside them, if any."""
-
-    values: Array
-    unit: str | None
-    origin: str
-
-
-def named_unit(text: str) -> str | None:
-    """The unit that a ``units`` attribute names."""
-    text = text.strip().lower()
-    if text.startswith("deg") or text == "\u00b0":
-        return "degrees"
-    return "radians" if text.startswith("rad") else None
 
 
 def to_radians(angles: AngleList, unit: str | None) -> tuple[Array, str]:

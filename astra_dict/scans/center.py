@@ -14,9 +14,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..baselines import tv
+from ..formats.frames import spread
 from ..runtime.arrays import Array
 from .angles import TURN, is_full_turn, separation, spread_views
-from .frames import spread
 from .values import ray_noise
 
 SURE_WITHIN = 0.5  # pixels

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..formats.frames import Frames
 from ..runtime.arrays import Array
 from . import defects
-from .frames import Frames
 from .values import detector_ends
 
 _DARKEST = 1e-6  # transmission that stands in for none at all

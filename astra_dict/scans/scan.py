@@ -1,7 +1,6 @@
 """A scan that is ready to hand out sinograms."""
 
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from ..formats.angle_list import UNITS, AngleList, AnglesError
+from ..formats.frames import Frames
+from ..formats.layout import LAYOUTS
+from ..formats.readers import Angles, angles_of, read_source
+from ..formats.rows import Rows, parse_rows
+from ..formats.source import Locations, Notes, Source, counted
 from ..runtime.arrays import Array
 from ..runtime.checks import finite_number, one_of, positive_number, whole_number
-from .angles import UNITS, AnglesError, describe_angles, spread_views
-from .frames import Frames
-from .layout import LAYOUTS
+from .angles import TURN, describe_angles, spread_views, to_radians
 from .prepare import Binning, Recipe, Sinogram, read_rows
-from .readers import Angles, read_source, settle_angles
-from .source import Locations, Notes, Source, counted
 from .survey import Survey, with_halo
 from .values import KINDS
-
-Rows = str | slice | range | tuple[int, int] | int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +178,7 @@ def open_scan(
     margin = None if margin is None else whole_number(margin, "margin", 0)
     source = read_source(scan, Locations(projections, flats, darks, keys), angles, layout)
     try:
-        all_angles = settle_angles(source, angles, angle_unit)
+        all_angles = _radians(angles_of(source, angles), angle_unit, source.notes)
     except AnglesError as error:
         incomplete = IncompleteScan(str(error))
         incomplete.notes = source.notes
@@ -217,24 +216,10 @@ def open_scan(
     return Scan(axis, size, margin, _pixel_size(pixel_size, binning, source), source.notes, reader)
 
 
-def parse_rows(rows: Any, total: int) -> range:
-    """Rows as "A:B", a slice, a pair or one number. Either end may be left out."""
-    if isinstance(rows, str) and (match := re.fullmatch(r"\s*(\d*)\s*(:?)\s*(\d*)\s*", rows)) and rows.strip():
-        start, stop = (int(end) if end else None for end in match.group(1, 3))
-        rows = (start, stop) if match[2] else start
-    elif isinstance(rows, slice | range) and rows.step in (None, 1):
-        rows = (rows.start, rows.stop)
-    if isinstance(rows, int | np.integer):
-        rows = (rows, rows + 1)
-    rows = (None, None) if rows is None else rows
-    if not isinstance(rows, tuple | list) or len(rows) != 2:
-        raise ValueError(f"--rows must be A:B, from row A up to but without row B, not {rows!a}.")
-    start, stop = (
-        default if end is None else whole_number(end, "rows", 0) for end, default in zip(rows, (0, total), strict=True)
-    )
-    if not start < stop <= total:
-        raise ValueError(f"--rows {start}:{stop} is empty or past the end: there are {total} rows, which is 0:{total}.")
-    return range(start, stop)
+def _radians(angles: AngleList, unit: str | None, notes: Notes) -> Array:
+    radians, how = to_radians(angles, unit)
+    notes["angles"] = f"{describe_angles(radians)} (from {angles.origin}, {how})"
+    return radians if np.ptp(radians) <= 1.01 * TURN else radians % TURN
 
 
 def _rows(rows: Rows, binning: int, source: Source) -> tuple[range, Binning]:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..formats.frames import spread
+from ..formats.source import Notes, Source, counted
 from ..runtime.arrays import Array
 from .angles import is_full_turn
 from .center import find_center
 from .defects import HALO
-from .frames import spread
 from .prepare import Binning, Readings, Recipe, Sinogram, read_rows
-from .source import Notes, Source, counted
 from .values import beam_drift, edge_heights, find_air, guess_kind, ray_noise
 
 _BANDS = 5

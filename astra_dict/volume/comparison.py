@@ -1,6 +1,5 @@
 """One slice by every method, each scored on views that it has not seen."""
 
-import io
 import json
 import os
 from dataclasses import replace
@@ -8,20 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 
+from ..formats.frames import spread
+from ..formats.pictures import grey_limits, save_panels, save_tiff
 from ..operators.geometry import parallel_geometry
 from ..operators.projector import Projector
 from ..runtime.arrays import Array
 from ..runtime.files import atomic_write
 from ..runtime.progress import progress_bar
 from ..scans.angles import separation
-from ..scans.frames import spread
 from ..scans.scan import Scan, SinogramReader, open_scan
 from .job import Job
 from .method import BASELINES, Method, PriorLike
 from .partial import check_replaceable, protect_inputs
-from .pictures import grey_limits, save_panels
 
 VERSION = 1
 TITLES = {"fbp": "FBP", "sart": "SART", "tv": "TV", "prior": "Prior"}
@@ -129,10 +127,7 @@ def _relative_error(predicted: Array, measured: Array, weights: Array) -> float:
 
 def _save_pictures(folder: Path, images: dict[str, Array], scores: dict[str, float], caption: str) -> None:
     for name, image in images.items():
-        encoded = io.BytesIO()
-        tifffile.imwrite(encoded, image)
-        with atomic_write(folder / f"{name}.tif") as file:
-            file.write(encoded.getvalue())
+        save_tiff(folder / f"{name}.tif", image)
     side = len(images["prior"])
     middle = slice(side // 3, side - side // 3)
     whole = [(f"{TITLES[name]}: {100 * scores[name]:.2f}%", image) for name, image in images.items()]

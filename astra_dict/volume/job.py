@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..formats.limits import MAX_SIDE
 from ..operators.geometry import parallel_geometry
 from ..operators.projector import Projector
 from ..runtime.arrays import Array
 from ..runtime.checks import whole_number
 from ..runtime.threads import limit_threads
-from ..scans.limits import MAX_SIDE
 from ..scans.prepare import Sinogram
 from ..scans.scan import Scan, SinogramReader, reader_of
 from .method import Method, Slice, slices_to_tune_on

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .. import baselines
+from ..formats.frames import spread
 from ..operators.filtering import filtered_back_projection
 from ..operators.projector import Projector
 from ..priors.base import Prior
@@ -22,7 +23,6 @@ from ..runtime.arrays import Array
 from ..runtime.checks import positive_number, whole_number
 from ..runtime.progress import progress_bar
 from ..runtime.threads import parallel_map, thread_count
-from ..scans.frames import spread
 
 BASELINES = ("fbp", "sart", "tv")
 PriorLike = Prior | str | os.PathLike[str]

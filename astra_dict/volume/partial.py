@@ -18,9 +18,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ..formats.volumes import Record, is_zarr, read_record, volume_type
 from ..runtime.arrays import Array
 from ..runtime.files import atomic_write
-from ..scans.volumes import Record, is_zarr, read_record, volume_type
 from .job import FinishedSlice
 
 VERSION = 1

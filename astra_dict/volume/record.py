@@ -9,9 +9,9 @@ import astra
 import numpy as np
 
 from .. import __version__
+from ..formats.volumes import FORMAT, VERSION, Record
 from ..scans.angles import is_full_turn
 from ..scans.scan import Scan, SinogramReader
-from ..scans.volumes import FORMAT, VERSION, Record
 from .job import Job
 
 

@@ -3,9 +3,9 @@
 import astra
 import numpy as np
 
+from ..formats.frames import spread
 from ..operators.geometry import Geometry
 from ..runtime.arrays import Array
-from ..scans.frames import spread
 from ..scans.values import ray_noise
 from .method import slices_to_tune_on
 

@@ -9,17 +9,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..formats.frames import spread
+from ..formats.pictures import grey_limits, save_panels
+from ..formats.volumes import Record, read_record
 from ..runtime.checks import whole_number
 from ..runtime.progress import progress_bar
-from ..scans.frames import spread
 from ..scans.scan import Scan, open_scan
 from ..scans.survey import describe_masked
-from ..scans.volumes import Record, read_record
 from .cluster import connect, run_on_cluster
 from .job import Job
 from .method import Method, PriorLike
 from .partial import PartialVolume, check_replaceable, protect_inputs
-from .pictures import grey_limits, save_panels
 from .record import describe_parameters, make_record, settings_of
 from .workers import run_locally
 

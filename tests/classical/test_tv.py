@@ -3,10 +3,10 @@ import pytest
 from scipy.optimize import minimize
 
 import astra_dict as ad
+from astra_dict.classical.tv import TotalVariation
+from astra_dict.fitting.data_fit import filter_views, view_spectrum
 from astra_dict.inputs import make_problem
 from astra_dict.operators.geometry import parallel_geometry
-from astra_dict.solvers.data_fit import filter_views, view_spectrum
-from astra_dict.solvers.tv import TotalVariation
 
 SHAPE = (10, 13)
 GEOMETRY = parallel_geometry(np.linspace(0, np.pi, 6, endpoint=False), 18, SHAPE)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import astra_dict as ad
-from astra_dict.learning.cone import approximation_error, project_onto_cone
+from astra_dict.dictionary.cone import approximation_error, project_onto_cone
 
 
 def test_a_flat_atom_gives_block_means_clipped_at_zero():

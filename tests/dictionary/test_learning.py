@@ -3,11 +3,11 @@ import pytest
 from skimage import data
 
 import astra_dict as ad
-from astra_dict.learning.admm import AdmmLearner
-from astra_dict.learning.coding import coding_objective, encode
-from astra_dict.learning.constraints import project_atoms
-from astra_dict.learning.online import OnlineLearner
-from astra_dict.learning.patches import sample_patches
+from astra_dict.dictionary.admm_learning import AdmmLearner
+from astra_dict.dictionary.coding import coding_objective, encode
+from astra_dict.dictionary.constraints import project_atoms
+from astra_dict.dictionary.online_learning import OnlineLearner
+from astra_dict.priors.patches import sample_patches
 
 GRAVEL = (data.gravel()[:200:2, :200:2] / 255).astype(np.float32)
 SMALL = {"patch_size": (4, 5), "n_atoms": 24, "n_patches": 1500}

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from astra_dict.scans.angle_files import read_angle_file
-from astra_dict.scans.angles import AngleList, is_full_turn, separation, spread_views, to_radians
+from astra_dict.formats.angle_files import read_angle_file
+from astra_dict.formats.angle_list import AngleList
+from astra_dict.scans.angles import is_full_turn, separation, spread_views, to_radians
 
 ANGLES = [-7.5, 0.0, 7.25, 15.0, 22.5]
 PLAIN = "-7.5\n0\n7.25\n15\n22.5\n"

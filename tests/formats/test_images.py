@@ -4,8 +4,8 @@ import tifffile
 from PIL import Image
 from scipy import ndimage
 
-from astra_dict.scans import images
-from astra_dict.scans.images import read_images
+from astra_dict.formats import images
+from astra_dict.formats.images import read_images
 
 from ..synthetic_scans import line_integrals, write_data_exchange
 

@@ -39,7 +39,7 @@ def test_beats_tv_tuned_on_the_truth_and_explains_the_data(composite, result, tu
 
 
 def test_parameters_passed_back_skip_the_search_and_give_the_same_image(composite, result, monkeypatch):
-    monkeypatch.setattr("astra_dict.tuning.mixture.Evidence", lambda *_: pytest.fail("searched"))
+    monkeypatch.setattr("astra_dict.mixture.choices.Evidence", lambda *_: pytest.fail("searched"))
     parameters = json.loads(json.dumps(result.parameters))
     for threads in (1, 3):
         with ad.limit_threads(threads):

@@ -3,9 +3,9 @@ import pytest
 from scipy import ndimage
 
 import astra_dict as ad
-from astra_dict.learning import tiles
-from astra_dict.learning.clustering import fit_groups
-from astra_dict.learning.patches import sample_patches, training_images
+from astra_dict.mixture import tiles
+from astra_dict.mixture.clustering import fit_groups
+from astra_dict.priors.patches import sample_patches, training_images
 
 SMALL = {"n_groups": 5, "n_patches": 2000}
 IMAGE = ndimage.gaussian_filter(np.random.default_rng(0).random((60, 70)), 1)

@@ -5,12 +5,12 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import astra_dict as ad
+from astra_dict.fitting.data_step import DataStep
+from astra_dict.fitting.problem import Problem
+from astra_dict.mixture.gaussians import density_table, log_densities
+from astra_dict.mixture.patch_filter import PatchFilter
+from astra_dict.mixture.prior import PatchModel
 from astra_dict.operators.geometry import parallel_geometry
-from astra_dict.priors.gaussians import density_table, log_densities
-from astra_dict.priors.mixture import PatchModel
-from astra_dict.solvers.data_step import DataStep
-from astra_dict.solvers.patch_filter import PatchFilter
-from astra_dict.solvers.problem import Problem
 
 
 @pytest.mark.parametrize("weighted", [False, True])

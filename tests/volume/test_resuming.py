@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import astra_dict as ad
-from astra_dict.scans.volumes import read_record
+from astra_dict.formats.volumes import read_record
 from astra_dict.volume.job import Job
 from astra_dict.volume.partial import PartialVolume, read_job
 

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 
 import astra_dict as ad
-from astra_dict.scans.volumes import read_record
+from astra_dict.formats.volumes import read_record
 from astra_dict.volume.method import Method
 
 from ..synthetic_scans import (
