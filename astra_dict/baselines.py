@@ -82,6 +82,8 @@ def tv(
     weight: float | None = None,
     strength: float = 1.0,
     tolerance: float = 1e-3,
+    slab: int | None = None,
+    neighbours: str | None = None,
     iterations: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -96,12 +98,16 @@ def tv(
         Multiplies the weight. Larger is smoother.
     tolerance : float
         How close, relatively, the objective should come to its optimum.
+    slab, neighbours : optional
+        No effect on one slice. They are taken so that a volume's ``record["parameters"]`` can be passed.
 
     The other arguments are those of `reconstruct`.
     """
     problem = make_problem(sinogram, geometry, size, center, weights)
     with serial_blas():
-        solver, parameters = prepare_tv(problem, weight=weight, strength=strength, tolerance=tolerance)
+        solver, parameters = prepare_tv(
+            problem, weight=weight, strength=strength, tolerance=tolerance, neighbours=neighbours
+        )
     return Run(problem, solver, parameters).finish(iterations, callback, progress)
 
 

@@ -15,9 +15,9 @@ from .operators.projector import Projector
 from .runtime.arrays import Array, real_array
 from .runtime.checks import one_of
 from .runtime.progress import progress_bar
-from .runtime.threads import limit_threads, parallel_map, thread_count
+from .volume.assembly import Assembly
 from .volume.method import Method, PriorLike, Slice
-from .volume.stacks import slice_geometry, tuning_slices
+from .volume.stacks import filled_slices, slice_geometry
 
 _CENTER_SHIFTS = {"edge": -0.5, "pixel": 0.0}
 
@@ -27,9 +27,9 @@ def tomopy_algorithm(tomo: Array, center: Array, recon: Array, theta: Array, **k
 
         tomopy.recon(projections, theta, algorithm=astra_dict.tomopy_algorithm, options={"prior": prior})
 
-    ``options`` holds ``"prior"`` (the object or a path), any of `reconstruct`'s ``strength``, ``iterations`` and
-    parameters, and ``"center_origin"``. That says where ``center`` counts from: ``"edge"``, the default, puts the
-    detector's middle at n / 2, as TomoPy's default centre does; ``"pixel"`` puts it at (n - 1) / 2, as
+    ``options`` holds ``"prior"`` (the object or a path), any of `reconstruct_stack`'s ``strength``, ``iterations``,
+    ``slab`` and parameters, and ``"center_origin"``. That says where ``center`` counts from: ``"edge"``, the default,
+    puts the detector's middle at n / 2, as TomoPy's default centre does; ``"pixel"`` puts it at (n - 1) / 2, as
     ``find_center_vo`` does. Rays that are NaN or infinite are masked.
     """
     options = dict(keywords.get("options") or {})
@@ -38,25 +38,40 @@ def tomopy_algorithm(tomo: Array, center: Array, recon: Array, theta: Array, **k
     if options.get("prior") is None:
         raise ValueError('tomopy_algorithm needs a prior: pass options={"prior": prior}.')
     shift = _CENTER_SHIFTS[one_of(options.pop("center_origin", "edge"), "center_origin", _CENTER_SHIFTS)]
-    center = np.broadcast_to(center, len(tomo)) if np.size(center) != len(tomo) else np.asarray(center)
-
-    @lru_cache(maxsize=1)
-    def projector(axis: float) -> Projector:
-        if not -0.5 <= axis + shift <= tomo.shape[2] - 0.5:
-            raise ValueError(f"center={axis:g} is off the detector, which has {tomo.shape[2]} columns.")
-        return Projector(*parallel_geometry(theta, tomo.shape[2], (recon.shape[1], recon.shape[2]), axis + shift))
+    center = np.broadcast_to(center, len(tomo)) if np.size(center) != len(tomo) else np.atleast_1d(center)
 
     with _call_of(tomo, recon, options) as call:
+        # The whole stack where it is in reach, so that the outcome does not depend on how it was shared out.
+        first = _position(recon)
+        stack, axes = (_around(chunk, first, call.slices) for chunk in (tomo, center))
+        is_shared = stack is not None and axes is not None
         with call.lock:
-            if call.method is None:
-                # The whole stack where it is in reach, so that the outcome does not depend on which thread came first.
-                stack, axes = _whole(tomo, call.slices), _whole(center, call.slices)
-                stack, axes = (stack, axes) if len(stack) == len(axes) else (tomo, center)
-                slices = {at: _masked(stack[at], projector(float(axes[at]))) for at in tuning_slices(stack)}
-                call.method = _method(**options).tuned(slices)[0] if slices else None
-        for at, sinogram in enumerate(tomo):
-            with limit_threads(max(1, thread_count() // call.threads)):
-                recon[at] = call.method.image(*_masked(sinogram, projector(float(center[at])))) if call.method else 0
+            if is_shared and call.assembly is None:
+                call.assembly = _assemble(stack, axes, theta, recon.shape[1:], shift, options)
+        assembly = call.assembly if is_shared else _assemble(tomo, center, theta, recon.shape[1:], shift, options)
+        if assembly is None:
+            recon[...] = 0
+        else:
+            assembly.fill(recon, first if is_shared else 0, max(call.threads, call.slices // len(recon)))
+
+
+def _assemble(
+    stack: Any, axes: Any, theta: Array, shape: tuple[int, ...], shift: float, options: dict[str, Any]
+) -> Assembly | None:
+    """None if the stack is blank."""
+
+    @lru_cache(maxsize=4)
+    def projector(axis: float) -> Projector:
+        if not -0.5 <= axis + shift <= stack.shape[2] - 0.5:
+            raise ValueError(f"center={axis:g} is off the detector, which has {stack.shape[2]} columns.")
+        return Projector(*parallel_geometry(theta, stack.shape[2], (shape[0], shape[1]), axis + shift))
+
+    def read(slices: range) -> list[Slice]:
+        projectors = {axis: projector(axis) for axis in {float(axes[at]) for at in slices}}
+        return [_masked(stack[at], projectors[float(axes[at])]) for at in slices]
+
+    method, candidates = _method(**options), filled_slices(stack)
+    return Assembly(method.tuned(read, candidates, len(stack)), read, len(stack)) if candidates else None
 
 
 @dataclass
@@ -66,7 +81,7 @@ class _Call:
     slices: int
     done: int = 0
     threads: int = 0
-    method: Method | None = None
+    assembly: Assembly | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
@@ -77,8 +92,8 @@ _calls_lock = threading.Lock()
 @contextmanager
 def _call_of(tomo: Array, recon: Array, options: dict[str, Any]) -> Iterator[_Call]:
     """Chunks of one call are views of the same two arrays."""
-    whole = _whole(recon, None)
-    key = (id(whole), id(_whole(tomo, None)) if tomo.base is not None else None, id(options["prior"]), repr(options))
+    whole = _whole(recon)
+    key = (id(whole), id(tomo.base), id(options["prior"]), repr(options))
     with _calls_lock:
         if key not in _calls:
             _calls[key] = _Call(len(whole))
@@ -95,16 +110,30 @@ def _call_of(tomo: Array, recon: Array, options: dict[str, Any]) -> Iterator[_Ca
                 _calls.pop(key, None)
 
 
-def _whole(chunk: Array, length: int | None) -> Array:
+def _whole(chunk: Array) -> Array:
     """The array of which this is a run of slices, if it is that."""
     base = chunk.base
-    if not isinstance(base, np.ndarray) or (base.dtype, base.shape[1:], base.strides) != (
-        chunk.dtype,
-        chunk.shape[1:],
-        chunk.strides,
-    ):
+    is_alike = isinstance(base, np.ndarray) and (base.dtype, base.shape[1:]) == (chunk.dtype, chunk.shape[1:])
+    return base if is_alike and base.strides == chunk.strides else chunk  # type: ignore[return-value, union-attr]
+
+
+def _position(chunk: Array) -> int:
+    """Of a chunk's first slice in the whole."""
+    return (chunk.ctypes.data - _whole(chunk).ctypes.data) // chunk.strides[0]
+
+
+def _around(chunk: Array, first: int, length: int) -> Array | None:
+    """The `length` slices of which this chunk starts at number `first`, if the array that it views holds them."""
+    if (first, length) == (0, len(chunk)):
         return chunk
-    return base if length in (None, len(base)) else chunk
+    base = chunk.base
+    if not isinstance(base, np.ndarray) or not base.flags.c_contiguous or not chunk.flags.c_contiguous:
+        return None
+    size = chunk[0].size
+    start = (chunk.ctypes.data - base.ctypes.data) // chunk.itemsize - first * size
+    if base.dtype != chunk.dtype or not 0 <= start <= base.size - length * size:
+        return None
+    return base.reshape(-1)[start : start + length * size].reshape(length, *chunk.shape[1:])
 
 
 def reconstruct_stack(
@@ -116,10 +145,11 @@ def reconstruct_stack(
     weights: Array | None = None,
     strength: float = 1.0,
     iterations: int | None = None,
+    slab: int | None = None,
     progress: bool = False,
     **parameters: Any,
 ) -> Array:
-    """Reconstruct ASTRA's ``parallel3d`` data as a stack of slices, tuning once.
+    """Reconstruct ASTRA's ``parallel3d`` data, tuning once. With a mixture, neighbouring slices help each other.
 
     Parameters
     ----------
@@ -130,6 +160,8 @@ def reconstruct_stack(
         A 3-D volume geometry whose slices each lie in a detector row.
     prior, strength, iterations, parameters
         As in `reconstruct`; the prior may be a path.
+    slab : int, optional
+        The most slices that are solved together: 48, or fewer if they are large. 1 gives slice by slice.
 
     Returns
     -------
@@ -146,19 +178,15 @@ def reconstruct_stack(
                 f"{name} has shape {np.shape(array)}, but the geometry needs (rows, views, columns) = {shape}."
             )
 
-    def problem(row: int) -> Slice:
-        return stack[row], projector, None if weights is None else np.asarray(weights[row])
+    def read(slices: range) -> list[Slice]:
+        return [(stack[row], projector, None if weights is None else np.asarray(weights[row])) for row in rows[slices]]
 
-    method = _method(prior, strength, iterations, **parameters)
-    method, _ = method.tuned({at: problem(rows[at]) for at in tuning_slices(stack[rows])}, progress)
+    method = _method(prior, strength, iterations, slab=slab, **parameters)
+    candidates = filled_slices([stack[row] for row in rows])
+    assembly = Assembly(method.tuned(read, candidates, len(rows), progress), read, len(rows))
     volume = np.empty((len(rows), *projector.image_shape), np.float32)
-    with progress_bar(len(rows), "Slices", progress) as bar:
-
-        def solve(at: int) -> None:
-            volume[at] = method.image(*problem(rows[at]))[::-1]
-            bar.update()
-
-        parallel_map(solve, range(len(rows)))
+    with progress_bar(len(assembly), "Reconstructing", progress) as bar:
+        assembly.fill(volume[:, ::-1], report=bar.update)
     return volume
 
 

@@ -51,6 +51,13 @@ def make_problem(
     return Problem(projector, rays, ray_weights)
 
 
+def make_slab(slices: list[Problem]) -> Problem:
+    """Consecutive slices of one geometry as one problem."""
+    is_weighted = any(one.weights is not None for one in slices)
+    weights = np.stack([one.weighted(np.ones_like(one.sinogram)) for one in slices]) if is_weighted else None
+    return Problem(slices[0].projector, np.stack([one.sinogram for one in slices]), weights)
+
+
 def _check_memory(shape: tuple[int, int]) -> None:
     what = f"an image of size {shape[0]} x {shape[1]}"
     require_memory(_BYTES_PER_PIXEL * shape[0] * shape[1], what, "pass a smaller size, or bin the sinogram")
@@ -67,7 +74,7 @@ def _check_layout(sinogram: Array, views: int, rays: int | None) -> None:
     if sinogram.ndim != 2:
         raise ValueError(
             f"the sinogram must be 2-D, (views, rays), but has shape {sinogram.shape}; "
-            "pass one slice at a time, or use reconstruct_volume"
+            "pass one slice at a time, or use reconstruct_stack or reconstruct_volume"
         )
     if sinogram.shape == (views, rays or sinogram.shape[1]):
         return

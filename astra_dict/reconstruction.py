@@ -90,9 +90,14 @@ def as_prior(prior: object) -> Prior:
     )
 
 
+def parameter_names(prior: Prior) -> list[str]:
+    return [name for name in list(inspect.signature(_PREPARE[prior.kind]).parameters)[2:] if name != "strength"]
+
+
 def check_parameters(prior: Prior, parameters: dict[str, Any]) -> None:
-    known = [name for name in list(inspect.signature(_PREPARE[prior.kind]).parameters)[2:] if name != "strength"]
-    if unknown := sorted(set(parameters) - set(known)):
+    """``slab`` is let through, so that a volume's parameters serve a single slice."""
+    known = parameter_names(prior)
+    if unknown := sorted(set(parameters) - {*known, "slab"}):
         raise ValueError(
             f"a {prior.kind} has no parameter {', '.join(map(ascii, unknown))}; its parameters are {', '.join(known)}"
         )
@@ -101,5 +106,6 @@ def check_parameters(prior: Prior, parameters: dict[str, Any]) -> None:
 def start(problem: Problem, prior: Prior, strength: float, parameters: dict[str, Any]) -> Run:
     """Choose what was left out and set the solver up. Every door comes through here."""
     check_parameters(prior, parameters)
+    parameters = {name: value for name, value in parameters.items() if name != "slab"}
     with serial_blas():
         return Run(problem, *_PREPARE[prior.kind](problem, prior, strength=strength, **parameters))

@@ -1,4 +1,9 @@
-"""Non-negative isotropic total variation: ``min 1/2 sum(w (A x - b)^2) + weight sum(|grad x|)`` over ``x >= 0``."""
+"""Non-negative isotropic total variation: ``min 1/2 sum(w (A x - b)^2) + weight sum(|grad x|)`` over ``x >= 0``.
+
+In a slab the gradient has a third component, across the slices.
+"""
+
+from functools import partial
 
 import numpy as np
 
@@ -7,11 +12,12 @@ from ..fitting.problem import Problem
 from ..fitting.stopping import StoppingRule
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
+from ..runtime.threads import parallel_map, spans
 
 _SWEEPS = 5
-# The image step is shared out between the data term and the gradient, whose squared norm is 8.
+_SLICES_A_JOB = 8
+# The image step is shared out between the data term and the gradient, whose squared norm is 4 a dimension.
 _DATA_SHARE = 0.25
-_GRADIENT_SHARE = (1 - _DATA_SHARE) / 8
 # The share of the image's typical gradient by which the penalty moves a pixel in one sweep.
 _BALANCE = 0.6
 
@@ -22,16 +28,20 @@ class TotalVariation:
     coefficients = None
     max_iterations = 1000
 
-    def __init__(self, problem: Problem, weight: float, start: Array | None = None, tolerance: float = 1e-3) -> None:
+    def __init__(
+        self, problem: Problem, weight: float, start: Array | None = None, tolerance: float = 1e-3, across: bool = True
+    ) -> None:
+        """Without `across`, the slices of a slab are solved side by side, each for itself."""
+        self._across = across and problem.is_slab
         self._problem, self._fit = problem, DataFit(problem)
         self._scale, self._tolerance = typical_value(problem), tolerance
-        shape = problem.projector.image_shape
+        shape = problem.image_shape
         self.image = (
             np.full(shape, self._scale, np.float32) if start is None else np.maximum(start, 0, dtype=np.float32)
         )
         self._point = self.image.copy()
-        # The dual of the gradient over the weight, with a border of zeros above and to the left.
-        self._flux = np.zeros((2, shape[0] + 1, shape[1] + 1), np.float32)
+        # The dual of the gradient over the weight, down, right and deep, with a border of zeros before each axis.
+        self._flux = np.zeros((3, *(length + 1 for length in (1, *shape)[-3:])), np.float32)
         self.restart(weight)
 
     def restart(self, weight: float) -> None:
@@ -48,57 +58,73 @@ class TotalVariation:
         if self._steps & (self._steps - 1) == 0:
             self._balance()
         self._steps += 1
-        self.image, ahead = np.empty_like(self._point), np.empty_like(self._point)
+        self.image, slab = np.empty_like(self._point), (-1, *self._point.shape[-2:])
+        point, image, ahead = (one.reshape(slab) for one in (self._point, self.image, np.empty_like(self._point)))
         step, reach = np.float32(self._step), np.float32(self._step * self._weight)
+        share, slices = (1 - _DATA_SHARE) / (12 if self._across else 8), spans(len(point), _SLICES_A_JOB)
         for _ in range(_SWEEPS):
-            _descend(self._point, self._fit.pull(), self._flux, step, reach, self.image, ahead)
-            self._fit.update(ahead)
+            pull = self._fit.pull().reshape(slab)
+            parallel_map(partial(_descend, point, pull, self._flux, step, reach, image, ahead), slices)
+            self._fit.update(ahead.reshape(self.image.shape))
             if reach > 0:
-                _ascend(self._flux, ahead, np.float32(_GRADIENT_SHARE / reach))
+                parallel_map(partial(_ascend, self._flux, ahead, np.float32(share / reach), self._across), slices)
         fit = data_term(self._problem, self._problem.projector.forward(self.image))
-        return self._rule.record(fit + self._weight * total_variation(self.image))
+        return self._rule.record(fit + self._weight * total_variation(self.image, self._across))
 
     def _balance(self) -> None:
         """Size the steps from the present image. They change only at powers of two, and so ever more rarely."""
         scale = self._scale or 1.0
-        gradient = max(total_variation(self.image) / self.image.size or 0.03 * scale, 3e-3 * scale)
+        gradient = max(total_variation(self.image, self._across) / self.image.size or 0.03 * scale, 3e-3 * scale)
         self._step = _BALANCE * gradient / max(self._weight, 1e-4 * scale * self._fit.stiffness)
         self._fit.set_step(self._step / _DATA_SHARE)
 
 
-def total_variation(image: Array) -> float:
-    """The summed length of the forward differences, which are zero past the last row and column."""
-    down, across = np.diff(image, axis=0, append=image[-1:]), np.diff(image, axis=1, append=image[:, -1:])
-    return float(np.sqrt(down * down + across * across).sum(dtype=np.float64))
+def total_variation(image: Array, across: bool) -> float:
+    """The summed length of the forward differences, which are zero past the last slice, row and column."""
+    slab, total = image.reshape(-1, *image.shape[-2:]), 0.0
+    for at, one in enumerate(slab):
+        down, right = np.diff(one, axis=0, append=one[-1:]), np.diff(one, axis=1, append=one[:, -1:])
+        deep = slab[at + 1] - one if across and at + 1 < len(slab) else 0
+        total += float(np.sqrt(down * down + right * right + deep * deep).sum(dtype=np.float64))
+    return total
 
 
 @kernel
-def _descend(point: Array, pull: Array, flux: Array, step: float, reach: float, image: Array, ahead: Array) -> None:
+def _descend(
+    point: Array, pull: Array, flux: Array, step: float, reach: float, image: Array, ahead: Array, span: tuple[int, int]
+) -> None:
     """``image = max(point - step pull + reach div(flux), 0)``, its extrapolation, and the relaxed point."""
-    for i in range(point.shape[0]):
-        above, below, across = flux[0, i], flux[0, i + 1], flux[1, i + 1]
-        for j in range(point.shape[1]):
-            divergence = below[j + 1] - above[j + 1] + across[j + 1] - across[j]
-            image[i, j] = max(point[i, j] - step * pull[i, j] + reach * divergence, np.float32(0))
-        for j in range(point.shape[1]):
-            change = image[i, j] - point[i, j]
-            ahead[i, j] = image[i, j] + change
-            point[i, j] += np.float32(RELAXATION) * change
+    for k in range(span[0], span[1]):
+        for i in range(point.shape[1]):
+            above, below, right = flux[0, k + 1, i], flux[0, k + 1, i + 1], flux[1, k + 1, i + 1]
+            before, after = flux[2, k, i + 1], flux[2, k + 1, i + 1]
+            old, new, pulled, further = point[k, i], image[k, i], pull[k, i], ahead[k, i]
+            for j in range(len(old)):
+                divergence = below[j + 1] - above[j + 1] + right[j + 1] - right[j] + after[j + 1] - before[j + 1]
+                new[j] = max(old[j] - step * pulled[j] + reach * divergence, np.float32(0))
+            for j in range(len(old)):
+                change = new[j] - old[j]
+                further[j] = new[j] + change
+                old[j] += np.float32(RELAXATION) * change
 
 
 @kernel
-def _ascend(flux: Array, ahead: Array, step: float) -> None:
-    """Move the flux along the gradient, back into the unit disc, and relax."""
-    rows, columns = ahead.shape
-    right = np.empty(columns, np.float32)
-    for i in range(rows):
-        here, below, down, across = ahead[i], ahead[min(i + 1, rows - 1)], flux[0, i + 1, 1:], flux[1, i + 1, 1:]
-        for j in range(columns - 1):
-            right[j] = here[j + 1]
-        right[columns - 1] = here[columns - 1]
-        for j in range(columns):
-            vertical = down[j] + step * (below[j] - here[j])
-            horizontal = across[j] + step * (right[j] - here[j])
-            shrink = np.float32(1) / np.sqrt(max(vertical * vertical + horizontal * horizontal, np.float32(1)))
-            down[j] += np.float32(RELAXATION) * (shrink * vertical - down[j])
-            across[j] += np.float32(RELAXATION) * (shrink * horizontal - across[j])
+def _ascend(flux: Array, ahead: Array, step: float, across: bool, span: tuple[int, int]) -> None:
+    """Move the flux along the gradient, back into the unit ball, and relax."""
+    slices, rows, columns = ahead.shape
+    beside = np.empty(columns, np.float32)
+    for k in range(span[0], span[1]):
+        for i in range(rows):
+            here, below, behind = ahead[k, i], ahead[k, min(i + 1, rows - 1)], ahead[min(k + across, slices - 1), i]
+            down, right, deep = flux[0, k + 1, i + 1, 1:], flux[1, k + 1, i + 1, 1:], flux[2, k + 1, i + 1, 1:]
+            for j in range(columns - 1):
+                beside[j] = here[j + 1]
+            beside[columns - 1] = here[columns - 1]
+            for j in range(columns):
+                y = down[j] + step * (below[j] - here[j])
+                x = right[j] + step * (beside[j] - here[j])
+                z = deep[j] + step * (behind[j] - here[j])
+                shrink = np.float32(1) / np.sqrt(max(y * y + x * x + z * z, np.float32(1)))
+                down[j] += np.float32(RELAXATION) * (shrink * y - down[j])
+                right[j] += np.float32(RELAXATION) * (shrink * x - right[j])
+                deep[j] += np.float32(RELAXATION) * (shrink * z - deep[j])

@@ -24,6 +24,9 @@ Scale = Annotated[
 Rotation = Annotated[
     str | None, Option(metavar="auto|DEG", help="For a mixture: turn the training images anticlockwise by this.")
 ]
+Slab = Annotated[
+    int | None, Option(metavar="N", min=1, help="For a mixture and TV: slices solved together; 1 is slice by slice.")
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
 Threads = Annotated[int | None, Option(metavar="N", min=1, help="Use at most N threads in all.")]
 
@@ -70,6 +73,14 @@ def learn(
     model: Annotated[Model, Option(help="The mixture is stronger; the dictionary is the paper's.")] = Model.mixture,
     rows: Annotated[str | None, Option(metavar="A:B", help="Use only these slices of each stack or folder.")] = None,
     patch_size: Annotated[int | None, Option(metavar="N", help="The side of a patch in pixels.")] = None,
+    consecutive: Annotated[
+        bool | None,
+        Option(
+            "--consecutive/--separate",
+            help="For a mixture: whether the images are neighbouring slices. Left out, they tell.",
+            show_default=False,
+        ),
+    ] = None,
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same prior.")] = 0,
     threads: Threads = None,
     overwrite: Overwrite = False,
@@ -79,16 +90,21 @@ def learn(
         import astra_dict
 
         from ..formats.images import image_files, read_images
+        from ..formats.source import Notes
         from ..volume.partial import check_replaceable, protect_inputs
 
+        if consecutive is not None and model != Model.mixture:
+            raise ValueError(f"--consecutive and --separate would have no effect on a {model}. Leave that out.")
         protect_inputs([output], image_files(images))
         check_replaceable(output, overwrite)
         training = read_images(images, rows=rows)
         output.parent.mkdir(parents=True, exist_ok=True)
         say(_describe_training(training))
         learner = getattr(astra_dict, f"learn_{model}")
-        options = {} if patch_size is None else {"patch_size": patch_size}
-        learner(training, seed=seed, progress=True, **options).save(output)
+        options = {"patch_size": patch_size, "consecutive": consecutive}
+        prior = learner(training, seed=seed, progress=True, **{k: v for k, v in options.items() if v is not None})
+        prior.save(output)
+        say(str(Notes(prior._described())))
         say(f"Wrote {output}.")
 
 
@@ -115,7 +131,8 @@ def reconstruct(
     strength: Strength = 1.0,
     scale: Scale = None,
     rotation: Rotation = None,
-    iterations: Annotated[int | None, Option(metavar="N", help="Iterations for each slice.")] = None,
+    slab: Slab = None,
+    iterations: Annotated[int | None, Option(metavar="N", help="Stop each slice or slab after N iterations.")] = None,
     size: Annotated[int | None, Option(metavar="N", help="The side of a slice in pixels.")] = None,
     workers: Annotated[int | None, Option(metavar="N", min=1, help="Processes that share the cores and GPUs.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")] = None,
@@ -133,7 +150,7 @@ def reconstruct(
         volume_type(output)
         name = method.value if method else None
         pose = _pose(scale, rotation)
-        Method.choose(prior, name, strength, iterations, pose)
+        Method.choose(prior, name, strength, iterations, pose | {"slab": slab})
         reconstruct_volume(
             _open(scan, reading),
             output,
@@ -142,6 +159,7 @@ def reconstruct(
             size=size,
             strength=strength,
             iterations=iterations,
+            slab=slab,
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,
@@ -160,15 +178,16 @@ def compare(
     strength: Strength = 1.0,
     scale: Scale = None,
     rotation: Rotation = None,
+    slab: Slab = None,
     threads: Threads = None,
     overwrite: Overwrite = False,
     **reading: Any,
 ) -> None:
-    """See whether a prior helps: one slice by FBP, SART, TV and the prior, scored on held-out views."""
+    """See whether a prior helps: a slab by FBP, SART, TV and the prior, scored on held-out views."""
     with reporting(), _limit(threads):
         from ..volume import comparison
 
-        options = {"strength": strength, **_pose(scale, rotation)}
+        options = {"strength": strength, "slab": slab, **_pose(scale, rotation)}
         scores = comparison.compare(_open(scan, reading), output, prior, overwrite=overwrite, progress=True, **options)
         say("\nError on views held out of the fit (smaller is better; their noise is part of it):")
         for name, score in scores.items():

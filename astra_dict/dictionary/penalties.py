@@ -68,7 +68,7 @@ def choose_penalties(
             lambda value: error(replace(chosen, smoothness=value)), chosen.smoothness, 2, 3, _CAUTION
         )
         chosen = replace(chosen, smoothness=smoothness)
-    _compare_with_tv(least, search_weight(holdout, pull)[1])
+    _compare_with_tv(least, holdout.error(search_weight(holdout, pull)[1]))
     return chosen
 
 

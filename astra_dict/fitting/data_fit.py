@@ -31,6 +31,7 @@ def data_term(problem: Problem, projection: Array) -> float:
 def typical_value(problem: Problem) -> float:
     """The grey value of the flat image whose scan is as large as the sinogram. It gives step sizes their units."""
     flat = problem.projector.forward(np.ones(problem.projector.image_shape, np.float32))
+    flat = np.broadcast_to(flat, problem.sinogram.shape)
     energy = float(problem.weighted(np.square(flat, dtype=np.float64)).sum())
     return float(np.sqrt(2 * data_term(problem, np.zeros_like(flat)) / energy)) if energy > 0 else 0.0
 
@@ -94,8 +95,8 @@ class DataFit:
             self._sinogram = fill_masked(problem.sinogram, problem.weights > 0)
         self._spectrum = view_spectrum(problem.projector)
         self._dual = np.zeros_like(problem.sinogram)
-        weights = np.ones((len(problem.sinogram), 1), np.float32) if problem.weights is None else problem.weights
-        self._weights, self._top = weights, weights.max(axis=1, keepdims=True)
+        weights = np.ones((*problem.sinogram.shape[:-1], 1), np.float32) if problem.weights is None else problem.weights
+        self._weights, self._top = weights, weights.max(axis=-1, keepdims=True)
         self._slack = np.zeros_like(self._dual) if np.any(weights < self._top) else None
         self.stiffness = float(self._spectrum[-1] * self._top.mean())
         """About the curvature of the data term along fine detail that the scan sees."""

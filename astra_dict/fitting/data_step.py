@@ -13,14 +13,17 @@ from .problem import Problem
 
 
 class DataStep:
+    """For a slice or a slab. Slices share nothing here but the work of projecting."""
+
     def __init__(self, problem: Problem) -> None:
         self._projector, self._sinogram = problem.projector, problem.sinogram
-        projector, (views, rays) = problem.projector, problem.sinogram.shape
+        projector, (views, rays) = problem.projector, problem.projector.sinogram_shape
         pixel, spacing = float(np.sqrt(np.prod(projector.pixel_size))), projector.ray_spacing
-        weights = np.ones_like(problem.sinogram) if problem.weights is None else problem.weights
+        weights = np.ones((views, rays), np.float32) if problem.weights is None else problem.weights
         chords = projector.forward(np.ones(projector.image_shape, np.float32))
         self._live = (chords > 0) & (weights > 0)
         self._variances = np.divide(1, weights, out=np.zeros_like(weights), where=self._live)
+        self._usual_variance = float(self._variances.sum() / max(np.count_nonzero(self._live), 1))
         side = np.sqrt(np.prod(projector.image_shape)) * pixel
         self._chords, self._side = chords * np.float32(pixel**2 / spacing), np.float32(side * pixel**2 / spacing)
         self._padded = scipy.fft.next_fast_len(rays + rays // 4, real=True)
@@ -29,37 +32,46 @@ class DataStep:
         blur = np.maximum(np.sinc(np.minimum(frequency * pixel, 1)) ** 3, 0.05)
         self._spectrum = (self._side * np.hypot(1, overlap) * blur).astype(np.float32)
         self._dual = np.zeros_like(problem.sinogram)
-        self._correction = np.zeros(projector.image_shape, np.float32)
+        self._correction = np.zeros(problem.image_shape, np.float32)
 
     def __call__(self, image: Array, penalty: float, steps: int) -> Array:
-        forward, backward, rays = self._projector.forward, self._projector.backward, self._sinogram.shape[1]
-        damping = np.float32(penalty) * self._variances
-        typical = np.float32(damping.sum() / max(np.count_nonzero(self._live), 1))
+        forward, backward, rays = self._projector.forward, self._projector.backward, self._sinogram.shape[-1]
+        damping, typical = np.float32(penalty) * self._variances, np.float32(penalty * self._usual_variance)
         balance = self._live * np.sqrt((self._side + typical) / (self._chords + damping + 0.01 * self._side))
         residual = self._sinogram - forward(image)
         if self._dual.any():  # the last solution, at whatever share suits this problem best
             product = forward(self._correction) + damping * self._dual
-            share = np.float32(np.clip(np.vdot(self._dual, residual) / max(np.vdot(self._dual, product), 1e-30), 0, 1))
+            share = np.clip(_ratio(_dot(self._dual, residual), _dot(self._dual, product)), 0, 1)
             self._dual *= share
             self._correction *= share
             residual -= share * product
-        direction, previous = np.zeros_like(residual), np.inf
+        direction, previous = np.zeros_like(residual), np.zeros(1)
         for step in range(steps):
             spectrum = scipy.fft.rfft(balance * residual, self._padded) / (self._spectrum + typical)
-            preconditioned = balance * scipy.fft.irfft(spectrum, self._padded)[:, :rays]
-            size = float(np.vdot(residual, preconditioned))
-            if not size > 0:
-                break
-            direction = preconditioned + np.float32(size / previous) * direction
+            preconditioned = balance * scipy.fft.irfft(spectrum, self._padded)[..., :rays]
+            size = _dot(residual, preconditioned)
+            direction = preconditioned + _ratio(size, previous) * direction
             change, previous = backward(direction), size
             product = damping * direction
             if self._projector.matched and step == steps - 1:  # no residual is needed, so a projection is saved
-                curvature = np.vdot(direction, product) + np.vdot(change, change)
+                curvature = _dot(direction, product) + _dot(change, change)
             else:
                 product += forward(change)
-                curvature = abs(np.vdot(direction, product))
-            length = np.float32(size / curvature)
+                curvature = np.abs(_dot(direction, product))
+            length = _ratio(size, curvature)
+            change *= length
             self._dual += length * direction
-            self._correction += length * change
+            self._correction += change
             residual -= length * product
         return image + self._correction
+
+
+def _dot(first: Array, second: Array) -> Array:
+    """One for each slice, shaped to scale it."""
+    rows = (*first.shape[:-2], 1, -1)
+    return first.reshape(rows) @ second.reshape(rows).swapaxes(-1, -2)
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    """Zero for a slice that has nothing left to fit."""
+    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)

@@ -14,31 +14,43 @@ _FEWEST_RAYS = 16
 
 
 class HoldOut:
-    """One short run of rays in eight, at another place in each view. `rest` is the problem without them."""
+    """One short run of rays in eight, at another place in each view. `rest` is the problem without them.
+
+    A slab loses the same rays in every slice, or their neighbours would give them away. A scan too small to spare any
+    is not `usable`, and stays whole.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        views, rays = problem.sinogram.shape
+        views, rays = problem.projector.sinogram_shape
         offsets = np.random.default_rng(0).integers(0, RUN * _ONE_IN, (views, 1))
-        weights = problem.weighted(np.ones((views, rays), np.float32))
-        self._held = ((np.arange(rays) + offsets) // RUN % _ONE_IN == 0) & (weights > 0)
-        self._weights = weights[self._held]
-        self.rest = Problem(problem.projector, problem.sinogram, weights * ~self._held)
-        self.usable = _FEWEST_RAYS <= len(self._weights) <= np.count_nonzero(weights) / 2
+        weights = problem.weighted(np.ones_like(problem.sinogram))
+        used = weights.reshape(-1, views, rays).any(axis=0)
+        self._held = ((np.arange(rays) + offsets) // RUN % _ONE_IN == 0) & used
+        self._weights = weights[..., self._held]
+        self.usable = bool(_FEWEST_RAYS <= self._held.sum() <= used.sum() / 2)
+        self.rest = Problem(problem.projector, problem.sinogram, weights * ~self._held) if self.usable else problem
 
     def misses(self, image: Array) -> Array:
-        """The weighted square by which an image misses each held-out ray."""
-        residual = (self.rest.projector.forward(image) - self.rest.sinogram)[self._held]
-        return self._weights * np.square(residual, dtype=np.float64)
+        """The weighted square by which an image misses each held-out ray, averaged over a slab's slices."""
+        residual = (self.rest.projector.forward(image) - self.rest.sinogram)[..., self._held]
+        return np.atleast_2d(self._weights * np.square(residual, dtype=np.float64)).mean(axis=0)
 
     def error(self, image: Array) -> float:
         """The mean of `misses`."""
         return float(np.mean(self.misses(image)))
 
 
+def advantage(misses: Array, others: Array) -> float:
+    """By how many standard errors the first set of held-out misses is smaller than the second."""
+    # Neighbouring rays share noise and image errors, so they count in groups.
+    gains = np.add.reduceat(others - misses, np.arange(0, len(misses), RUN))
+    return float(gains.sum() / max(gains.std() * np.sqrt(len(gains)), 1e-300))
+
+
 def noise_pull(problem: Problem, noise: float) -> float:
     """About the standard deviation of back-projected noise in a pixel: the pull that a penalty has to resist."""
     projector = problem.projector
-    views = len(problem.sinogram) * (1.0 if problem.weights is None else float(problem.weights.mean()))
+    views = projector.sinogram_shape[0] * (1.0 if problem.weights is None else float(problem.weights.mean()))
     return noise * float(np.sqrt(views * np.prod(projector.pixel_size) ** 1.5 / projector.ray_spacing))
 
 

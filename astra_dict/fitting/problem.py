@@ -1,6 +1,7 @@
-"""One slice's measurements, in the strict form that every solver takes."""
+"""The measurements of a slice or a slab, in the strict form that every solver takes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,29 @@ from ..runtime.arrays import Array
 class Problem:
     """The data term ``sum(weights * (projector.forward(x) - sinogram) ** 2)``.
 
-    Both arrays are finite float32 of shape (views, rays). No weights means all ones; a weight of 0 masks a ray.
+    Both arrays are finite float32 of shape (views, rays), or (slices, views, rays) for a slab of consecutive slices.
+    No weights means all ones; a weight of 0 masks a ray.
     """
 
     projector: Projector
     sinogram: Array
     weights: Array | None = None
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return (*self.sinogram.shape[:-2], *self.projector.image_shape)
+
+    @property
+    def is_slab(self) -> bool:
+        return self.sinogram.ndim == 3
+
+    def of_a_slab(self, **parameters: Any) -> dict[str, Any]:
+        """Parameters to report only if this is a slab."""
+        return parameters if self.is_slab else {}
+
+    def part(self, slices: int | slice) -> "Problem":
+        """One slice of a slab, or a thinner slab."""
+        return Problem(self.projector, self.sinogram[slices], None if self.weights is None else self.weights[slices])
 
     def weighted(self, rays: Array) -> Array:
         return rays if self.weights is None else self.weights * rays

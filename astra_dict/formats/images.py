@@ -23,6 +23,7 @@ from .volumes import DATASET, ZarrFrames, is_zarr, read_record
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp")
 _SUFFIXES = (*_PICTURES, *tiff.SUFFIXES, ".npy")
 _ENOUGH_PIXELS = 2**26
+_RUN = 8  # slices
 _JPEG_ERROR = 6 / 255
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -31,7 +32,8 @@ def read_images(paths: Paths, *, rows: Rows = None) -> list[Array]:
     """Read training images for `learn_mixture` or `learn_dictionary`.
 
     Colour becomes luminance, and 8- and 16-bit values are scaled to [0, 1]. Transparent pixels and the blank outside
-    a reconstruction circle become NaN, which learning leaves out. Beyond 2**26 pixels, evenly spread slices are taken.
+    a reconstruction circle become NaN, which learning leaves out. Beyond 2**26 pixels, evenly spread runs of
+    slices are taken.
 
     Parameters
     ----------
@@ -73,7 +75,7 @@ def _read(path: Path, rows: Rows, budget: int) -> Iterator[Array]:
             yield _without_blank(stack)
             continue
         slices = parse_rows(rows if len(stack) > 1 else None, len(stack))
-        for at in spread(len(slices), max(1, budget // (stack.shape[1] * stack.shape[2]))):
+        for at in _in_runs(len(slices), budget // (stack.shape[1] * stack.shape[2])):
             image = _scaled(stack.frame(slices[at]), stack.dtype)
             yield _outside_as_nan(image, record["field_radius"]) if record else _without_blank(image)
 
@@ -84,9 +86,17 @@ def _read_folder(folder: Path, rows: Rows, budget: int) -> Iterator[Array]:
         raise ValueError(f"{folder} holds no images; files ending in {', '.join(_SUFFIXES)} are looked for.")
     files = [files[at] for at in parse_rows(rows, len(files))]
     one = next(_read(files[0], None, 1))
-    chosen = spread(len(files), max(1, budget // one.size))
+    chosen = _in_runs(len(files), budget // one.size)
     for at in chosen:
         yield from _read(files[at], None, budget // len(chosen))
+
+
+def _in_runs(count: int, at_most: int) -> list[int]:
+    """Up to so many indices, in evenly spread runs of consecutive ones, from which 3-D structure can be learned."""
+    if count <= at_most:
+        return list(range(count))
+    length = max(1, min(_RUN, at_most))
+    return [length * run + at for run in spread(count // length, max(1, at_most // length)) for at in range(length)]
 
 
 def _open_stacks(path: Path, is_ours: bool) -> Iterable[Frames | Array]:

@@ -1,5 +1,6 @@
 """From a caller's options to a solver for the mixture."""
 
+import math
 import warnings
 from typing import Any
 
@@ -9,8 +10,8 @@ from ..fitting.problem import Problem
 from ..fitting.protocol import Solver
 from ..runtime.checks import finite_number, one_of, positive_number
 from ..runtime.memory import require_memory
-from .denoiser import denoiser_for
-from .evidence import Evidence, unfamiliar_share
+from .denoiser import Denoiser
+from .evidence import Evidence
 from .learning import reposed
 from .pose import choose_pose
 from .prior import Mixture
@@ -18,7 +19,7 @@ from .search import Search
 from .solver import MixtureSolver, Settings
 
 _SCALES = (0.25, 4.0)
-_BYTES_PER_PIXEL = 200
+_BYTES_PER_VOXEL = 50
 _CLEAR_LEAD = 4  # standard errors on the held-out rays
 
 
@@ -35,6 +36,7 @@ def prepare_mixture(
     scale: float | str = 1.0,
     rotation: float | str = 0.0,
     tv_weight: float | None = None,
+    neighbours: str | None = None,
 ) -> tuple[Solver, dict[str, Any]]:
     """A solver, and the parameters that make it again without a search.
 
@@ -56,9 +58,11 @@ def prepare_mixture(
         Radians by which to turn the training images, anticlockwise.
     tv_weight : float, optional
         Set the prior aside and use total variation with this weight, as the search does when the prior is wrong.
+    neighbours : {"cubes", "planes", "none"}, optional
+        How a slab uses neighbouring slices: see `Denoiser`. A lone slice has none.
     """
     if tv_weight is not None:
-        return _total_variation(problem, positive_number(tv_weight, "tv_weight", zero=True), strength)
+        return _total_variation(problem, positive_number(tv_weight, "tv_weight", zero=True), strength, neighbours)
     strength = positive_number(strength, "strength")
     noise = estimate_noise(problem) if noise is None else positive_number(noise, "noise")
     given = {"gain": gain, "offset": offset, "prior_weight": prior_weight, "final_level": final_level}
@@ -68,26 +72,41 @@ def prepare_mixture(
         if value is not None
     }
     pose = _scale(scale), _auto_or_number(rotation, "rotation")
-    require_memory(_BYTES_PER_PIXEL * problem.projector.shape[1], "this image", "pass a smaller size, or bin the data")
+    ways = _ways(problem, prior, neighbours)
+    require_memory(
+        _BYTES_PER_VOXEL * math.prod(problem.image_shape), "this image", "pass a smaller size, or bin the data"
+    )
 
-    if len(chosen) < 4 and not problem.weighted(problem.sinogram).any():
-        return _total_variation(problem, 0.0, strength)  # an empty scan has no grey scale to match
+    searches = len(chosen) < 4 or len(ways) > 1
+    if searches and not problem.weighted(problem.sinogram).any():
+        return _total_variation(problem, 0.0, strength, "none")  # an empty scan has no grey scale to match
 
-    evidence = Evidence(problem, noise) if len(chosen) < 4 or None in pose else None
+    evidence = Evidence(problem, noise) if searches or None in pose else None
     scale, rotation = choose_pose(evidence, prior, *pose) if evidence and None in pose else pose  # type: ignore[assignment]
-    prior = reposed(prior, float(scale), float(rotation))
-    if evidence and len(chosen) < 4:
-        trial = Search(evidence, prior, **chosen).best_trial()
-        if _sets_aside(evidence.lead_over_tv(trial), unfamiliar_share(prior, trial)):
-            return _total_variation(problem, evidence.tv_weight, strength)
+    prior, way = reposed(prior, float(scale), float(rotation)), ways[0]
+    if evidence and searches:
+        trial = Search(evidence, prior, ways, **chosen).best_trial()
+        way = trial.settings.neighbours
+        is_judged = len(chosen) < 4 and (way != "none" or len(ways) == 1)  # else a search on a lone slice follows
+        if is_judged and _sets_aside(evidence.lead_over_tv(trial), evidence.unfamiliar_share(prior, trial)):
+            return _total_variation(problem, evidence.tv_weight, strength, way)
         chosen = _in_training_units(trial.settings, prior) | chosen
     chosen["prior_weight"] *= strength
     chosen["final_level"] *= strength**0.5
     # Built from the reported numbers, so that passing them back gives the same image to the last bit.
     mean, deviation = chosen["offset"] + chosen["gain"] * prior.grey_mean, chosen["gain"] * prior.grey_deviation
-    settings = Settings(noise, mean, deviation, chosen["prior_weight"], chosen["final_level"])
-    solver = MixtureSolver(problem, denoiser_for(prior), settings)
-    return solver, {"noise": noise, **chosen, "scale": scale, "rotation": rotation}
+    settings = Settings(noise, mean, deviation, chosen["prior_weight"], chosen["final_level"], way)
+    parameters = {"noise": noise, **chosen, "scale": scale, "rotation": rotation}
+    return MixtureSolver(problem, Denoiser(prior, way), settings), parameters | problem.of_a_slab(neighbours=way)
+
+
+def _ways(problem: Problem, prior: Mixture, given: str | None) -> tuple[str, ...]:
+    """The ways of using neighbouring slices that are left open, the likeliest first."""
+    ways: tuple[str, ...] = ("cubes", "planes", "none") if prior.cubes else ("planes", "none")
+    if given is not None:
+        one_of(given, "neighbours", ("cubes", "planes", "none"))
+        ways = (given if given in ways else "planes",)  # a volume's parameters may go with another prior
+    return ways if problem.is_slab else ("none",)
 
 
 def _sets_aside(lead: float, unfamiliar: float) -> bool:
@@ -113,9 +132,12 @@ def _in_training_units(settings: Settings, prior: Mixture) -> dict[str, float]:
     return {"gain": gain, "offset": offset, "prior_weight": settings.prior_weight, "final_level": settings.final_level}
 
 
-def _total_variation(problem: Problem, weight: float, strength: float) -> tuple[Solver, dict[str, Any]]:
-    solver, parameters = prepare_tv(problem, weight=weight, strength=strength)
-    return solver, {"tv_weight": parameters["weight"]}
+def _total_variation(
+    problem: Problem, weight: float, strength: float, neighbours: str | None
+) -> tuple[Solver, dict[str, Any]]:
+    way = neighbours if neighbours in (None, "none") else "differences"
+    solver, parameters = prepare_tv(problem, weight=weight, strength=strength, neighbours=way)
+    return solver, {"tv_weight": parameters["weight"]} | problem.of_a_slab(neighbours=parameters.get("neighbours"))
 
 
 def _auto_or_number(value: float | str, name: str) -> float | None:

@@ -5,22 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..classical.choices import search_weight
-from ..classical.tv import TotalVariation
-from ..fitting.holdout import RUN, HoldOut, noise_pull
+from ..fitting.holdout import HoldOut, advantage, noise_pull
 from ..fitting.problem import Problem
 from ..runtime.arrays import Array
-from .air import interior_patches, shows_air
-from .denoiser import denoiser_for
-from .grey import GreyFit, texture_deviation
-from .patch_grid import at_least, extract, spread_corners
+from .air import interior, not_air, shows_air
+from .denoiser import Denoiser, cascade_of
+from .grey import Grey, by_levels, by_texture, training_levels
+from .patch_grid import as_slab, extract, spread_corners
 from .prior import Mixture
 from .solver import MixtureSolver, Settings
 
-_PRIOR_WEIGHT = 0.6  # at the usual undersampling
+_PRIOR_WEIGHT = 0.6  # up to the usual undersampling
 _USUAL_PIXELS_A_VIEW = 8  # across the image
-_TRIAL_ITERATIONS = 13
+_TRIAL_ITERATIONS = 10
 _TRIAL_CAUTION = 2.0  # a short run has less time to shed noise, and is at its best with this much more prior
-_PILOT_STEPS = 8
+_FEWEST = 100  # pixels or patches from which a share or a level is taken
 
 
 @dataclass(frozen=True)
@@ -35,66 +34,69 @@ class Trial:
         return (self.image - np.float32(self.settings.mean)) / np.float32(self.settings.deviation)
 
 
-def advantage(misses: Array, others: Array) -> float:
-    """By how many standard errors the first set of held-out misses is smaller than the second."""
-    # Neighbouring rays share noise and image errors, so they count in groups.
-    gains = np.add.reduceat(others - misses, np.arange(0, len(misses), RUN))
-    return float(gains.sum() / max(gains.std() * np.sqrt(len(gains)), 1e-300))
-
-
 class Evidence:
     """A scan split into fitted and held-out rays, with the best total variation on it as pilot and as the mark."""
 
     def __init__(self, problem: Problem, noise: float) -> None:
         holdout, self.problem, self.noise = HoldOut(problem), problem, noise
-        self.usable, self.tv_weight = holdout.usable, noise_pull(problem, noise)
-        self.undersampling = float(np.sqrt(problem.projector.shape[1])) / len(problem.sinogram) / _USUAL_PIXELS_A_VIEW
-        self.first_weight = _PRIOR_WEIGHT * float(np.clip(np.sqrt(self.undersampling), 0.4, 2))
-        self._fitted = holdout.rest if holdout.usable else problem
-        if self.usable:
-            self.tv_weight = search_weight(holdout, self.tv_weight)[0]
-        solver = TotalVariation(self._fitted, self.tv_weight)
-        for _ in range(_PILOT_STEPS):
-            solver.step()
-        self.pilot = solver.image
-        self._misses = holdout.misses
+        views, pixels = problem.projector.sinogram_shape[0], problem.projector.shape[1]
+        self.undersampling = float(np.sqrt(pixels)) / views / _USUAL_PIXELS_A_VIEW
+        self.first_weight = _PRIOR_WEIGHT * float(np.clip(np.sqrt(self.undersampling), 1, 2))
+        self.usable, self._fitted, self._misses = holdout.usable, holdout.rest, holdout.misses
+        self.tv_weight, self.pilot = search_weight(holdout, noise_pull(problem, noise))
+        sample = not_air(self.pilot)
+        self._filled, self.interior = float(sample.mean()) or 1.0, interior(sample)
+        self._regions = [np.ones_like(sample)]
+        if _FEWEST <= self.interior.sum() < 0.9 * sample.size:  # the training images may show no air
+            self._regions.append(self.interior)
+
+    def greys(self, prior: Mixture) -> list[Grey]:
+        """Grey scales worth a trial, the likeliest first.
+
+        Where the training images show air, the levels of the whole image tell most, and texture is only the outline's.
+        Otherwise the sample's interior counts, and since the pilot lacks contrast, the larger deviation is nearer.
+        """
+        whole, *inner = self.levels_of(prior, self.pilot)
+        texture = by_texture(self.problem, prior, self.noise, self.pilot, self._regions[-1], self._filled)
+        if shows_air(prior):
+            return [whole or texture]
+        guesses = sorted(filter(None, [inner[0] if inner else whole, texture]), key=lambda grey: -grey.deviation)
+        return [*guesses, *filter(None, [whole])]
+
+    def levels_of(self, prior: Mixture, image: Array) -> list[Grey | None]:
+        """The scale by the levels of the whole image and, if it shows air, by those of the sample's interior."""
+        return [by_levels(image, region, training_levels(prior)) for region in self._regions]
+
+    def settings(self, grey: Grey, prior_weight: float, neighbours: str) -> Settings:
+        """With the final level that suits them: it rises slowly with a pixel's noise, and as views get fewer."""
+        pixel_noise = self.noise**2 / noise_pull(self.problem, self.noise) / grey.deviation
+        level = 0.22 * (pixel_noise * self.undersampling * np.sqrt(prior_weight / _PRIOR_WEIGHT)) ** 0.25
+        return Settings(self.noise, *grey, prior_weight, float(np.clip(level, 0.03, 0.5)), neighbours)
 
     def trial(self, prior: Mixture, settings: Settings) -> Trial:
         cautious = replace(settings, prior_weight=_TRIAL_CAUTION * settings.prior_weight)
-        solver = MixtureSolver(self._fitted, denoiser_for(prior), cautious, _TRIAL_ITERATIONS)
+        solver = MixtureSolver(
+            self._fitted, Denoiser(prior, settings.neighbours), cautious, _TRIAL_ITERATIONS, self.pilot
+        )
         while not solver.converged:
-            solver.step()
+            solver.iterate()
         return Trial(settings, solver.image, self._misses(solver.image))
 
     def first_trial(self, prior: Mixture) -> Trial:
-        return self.trial(prior, self.settings(*self.grey_fits(prior)[0].best(), self.first_weight))
-
-    def settings(self, mean: float, deviation: float, prior_weight: float) -> Settings:
-        """With the final level that suits them: it rises slowly with a pixel's noise, and as views get fewer."""
-        pixel_noise = self.noise**2 / noise_pull(self.problem, self.noise) / deviation
-        level = 0.22 * (pixel_noise * self.undersampling * np.sqrt(prior_weight / _PRIOR_WEIGHT)) ** 0.25
-        return Settings(self.noise, float(mean), float(deviation), prior_weight, float(np.clip(level, 0.03, 0.5)))
-
-    def grey_fits(self, prior: Mixture) -> list[GreyFit]:
-        """One to the whole pilot and, if only the scan shows air, one to the sample's interior."""
-        deviation = texture_deviation(self.problem, prior, self.noise, self.pilot)
-        trained_on_air = shows_air(prior)
-        whole = GreyFit(self.pilot, prior, deviation, trained_on_air)
-        if whole.has_outline and not trained_on_air:
-            return [whole, GreyFit(self.pilot, prior, deviation, trained_on_air, outline=False)]
-        return [whole]
+        return self.trial(prior, self.settings(self.greys(prior)[0], self.first_weight, "none"))
 
     def lead_over_tv(self, trial: Trial) -> float:
         """In standard errors; negative if total variation predicts the held-out rays better."""
         return advantage(trial.misses, self._misses(self.pilot)) if self.usable else 0.0
 
-
-def unfamiliar_share(prior: Mixture, trial: Trial) -> float:
-    """The share of the sample that fits no learned group, leaving out its outline, voids and cracks."""
-    judge = denoiser_for(prior).filters[:2][-1]
-    image = at_least(trial.image, judge.side)
-    corners = spread_corners(image.shape, judge.side, 40)
-    patches = extract(image, judge.side, *corners)
-    solid = interior_patches(trial.image, judge.side, corners) & (patches.min(1) > 0.4 * np.median(patches, axis=1))
-    unfamiliar = judge.unfamiliar(at_least(trial.standard, judge.side), 0.5, *corners)
-    return float(unfamiliar[solid].mean()) if solid.sum() >= 100 else 0.0
+    def unfamiliar_share(self, prior: Mixture, trial: Trial) -> float:
+        """The share of the sample that fits no learned group, leaving out its outline, voids and cracks."""
+        slab = as_slab(trial.image)
+        judge = cascade_of(prior, False).filters(slab.shape)[:2][-1]
+        corners = spread_corners(slab.shape, judge.shape, 40)
+        patches, inside = (
+            extract(one, judge.shape, corners) for one in (slab, as_slab(self.interior.astype(np.float32)))
+        )
+        solid = inside.all(axis=1) & (patches.min(1) > 0.4 * np.median(patches, axis=1))
+        unfamiliar = judge.unfamiliar(as_slab(trial.standard), 0.5, corners)
+        return float(unfamiliar[solid].mean()) if solid.sum() >= _FEWEST else 0.0

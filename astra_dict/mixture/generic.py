@@ -5,7 +5,6 @@ never showed then have a group to fall into, rather than being painted over with
 """
 
 import numpy as np
-from scipy import fft
 
 from ..runtime.arrays import Array
 
@@ -16,35 +15,35 @@ _ORIENTATIONS = 12
 _ELONGATION = 8.0
 
 
-def _correlation(side: int, angle: float, along: float, across: float) -> Array:
-    """By lag: exponential, over these many patch sides, and scaled to unit variance about a patch's own mean."""
-    lags = np.arange(1 - side, side)
-    y, x = np.meshgrid(lags / side, lags / side, indexing="ij")
-    u, v = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-    correlation, pairs = np.exp(-np.hypot(u / along, v / across)), (side - np.abs(lags)) / side**2
-    return correlation / (1 - pairs @ correlation @ pairs)
+def smooth_covariance(shape: tuple[int, ...], normal: Array | None = None) -> Array:
+    """The (p, p) covariance of smooth patches less their means, at unit variance.
 
-
-def smooth_covariance(side: int) -> Array:
-    """The (p, p) covariance of smooth patches with no direction, less their means."""
-    correlation = _correlation(side, 0, 1, 1).astype(np.float32)
-    lag = np.subtract.outer(np.arange(side), np.arange(side)) + side - 1
-    covariance = correlation[lag[:, None, :, None], lag[None, :, None, :]].reshape(side**2, side**2)
+    Their correlation falls exponentially over a patch's side; along an edge with this `normal`, more slowly.
+    """
+    lags = np.stack(np.meshgrid(*(np.arange(1 - n, n) / max(shape) for n in shape), indexing="ij"), -1)
+    squares = np.sum(lags**2, -1)
+    if normal is not None:
+        across = (lags @ normal) ** 2
+        squares = np.abs(squares - across) / _ELONGATION**2 + across
+    places = np.arange(squares.size).reshape(squares.shape)[tuple(map(slice, shape))].ravel()
+    covariance = np.exp(-np.sqrt(squares), dtype=np.float32).ravel()[places[:, None] - places + places[-1]]
     covariance -= covariance.mean(0)
-    return covariance - covariance.mean(1, keepdims=True)
+    covariance -= covariance.mean(1, keepdims=True)
+    return covariance / covariance.diagonal().mean()
 
 
-def generic_covariances(basis: Array) -> Array:
+def _normals(shape: tuple[int, ...]) -> Array:
+    """Of edges: those within the slices and, for a patch that spans several, as many that lean, and the level one."""
+    turns = np.arange(_ORIENTATIONS) * np.pi / _ORIENTATIONS
+    upright = np.column_stack([0 * turns, np.sin(turns), np.cos(turns)])
+    leaning = np.column_stack([1 + 0 * turns, np.sin(2 * turns), np.cos(2 * turns)]) / np.sqrt(2)
+    return upright if shape[0] == 1 else np.vstack([upright, leaning, [1, 0, 0]])
+
+
+def generic_covariances(basis: Array, shape: tuple[int, ...]) -> Array:
     """The (groups, d, d) covariances in a model's basis, with nothing on its constant patch. Their means are zero."""
-    side = round(len(basis) ** 0.5)
-    patches = basis.T.reshape(-1, side, side).astype(np.float64)
-    spectra = fft.fft2(patches, (2 * side - 1,) * 2, norm="ortho").reshape(basis.shape[1], -1)
-    spectra[0] = 0
-    shapes: list[tuple[tuple[float, float, float], tuple[float, ...]]] = [((0.0, 1.0, 1.0), FLAT + _ROUND)]
-    shapes += [((np.pi * i / _ORIENTATIONS, _ELONGATION, 1.0), _EDGES) for i in range(_ORIENTATIONS)]
     covariances = []
-    for shape, contrasts in shapes:
-        power = fft.fft2(fft.ifftshift(_correlation(side, *shape))).real.ravel()
-        covariance = (spectra * power @ spectra.conj().T).real
+    for normal, contrasts in [(None, FLAT + _ROUND), *((normal, _EDGES) for normal in _normals(shape))]:
+        covariance = basis.T @ smooth_covariance(shape, normal) @ basis
         covariances += [contrast**2 * covariance for contrast in contrasts]
     return np.array(covariances, np.float32)

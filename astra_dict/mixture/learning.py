@@ -1,10 +1,10 @@
 """Learning the mixture prior."""
 
+import math
 import weakref
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from ..priors.base import frozen
 from ..priors.patches import PatchSource, symmetries, training_images
@@ -14,13 +14,13 @@ from ..runtime.memory import require_memory
 from ..runtime.progress import progress_bar
 from ..runtime.threads import parallel_map, serial_blas, spans
 from .clustering import fit_groups
-from .gaussians import LEADING
+from .gaussians import leading
 from .generic import smooth_covariance
-from .prior import Mixture, PatchModel
-from .tiles import choose_tiles, posed
+from .prior import Mixture, PatchModel, leading_basis
+from .tiles import choose_tiles, posed, volumes_among
 
-_SIZES = (1, 2, 3.5)  # of the patches, as multiples of the smallest
-_RANKS = (64, 48, 48)  # the coordinates kept for each size
+# By the number of dimensions: each patch's side as a multiple of `patch_size`, and the coordinates kept of it.
+_SIZES = {2: ((1, 64), (2, 48), (3.5, 48)), 3: ((0.5, 64), (1, 128))}
 _TURNS = (15, 30, 45)  # degrees; with quarter turns and flips, every multiple of 15
 _TURNED_SHARE = 0.25  # of the patches: enough for a sample that was remounted, at little cost to one that was not
 _ASSIGNMENT_NOISE = 0.1  # in standard grey
@@ -36,6 +36,7 @@ def learn_mixture(
     patch_size: int = 8,
     n_groups: int = 200,
     n_patches: int = 300_000,
+    consecutive: bool | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Mixture:
@@ -48,9 +49,12 @@ def learn_mixture(
     patch_size : int
         The side of the smallest patches, from 3 to 16. Patches 2 and 3.5 times as large are modelled too.
     n_groups : int
-        Dictionaries for each patch size, at most.
+        Dictionaries for each patch size, at most; half as many again for cubes.
     n_patches : int
         Training patches for each patch size, at most.
+    consecutive : bool, optional
+        Whether the images are neighbouring slices of a volume, from which cubes of half and of the whole `patch_size`
+        are learned too. Left out, the images tell. ``prior.info["consecutive"]`` says which it was.
     seed : int
         The same seed and images give the same prior.
     progress : bool
@@ -64,14 +68,23 @@ def learn_mixture(
     }
     if info["patch_size"] > _MAX_PATCH_SIZE:
         raise ValueError(f"patch_size is {patch_size} and the limit is {_MAX_PATCH_SIZE}; bin the images instead")
-    side = info["patch_size"]
-    tiles = choose_tiles(training_images(images, (side, side)), side, np.random.default_rng(info["seed"]))
+    if consecutive not in (None, True, False):
+        raise ValueError(f"consecutive must be True, False or None, but got {consecutive!a}")
+    side, rng = info["patch_size"], np.random.default_rng(info["seed"])
+    slices = training_images(images, (side, side))
+    if not (tiles := choose_tiles(slices, (side, side), rng)):
+        raise ValueError("every training patch is empty or touches NaN; pass images with content, or smaller patches")
+    blocks = choose_tiles(volumes_among(slices, consecutive), (2, side, side), rng)
     grey = np.concatenate([tile[~np.isnan(tile)] for tile in tiles])
     mean, deviation = float(grey.mean(dtype=np.float64)), float(grey.std(dtype=np.float64))
     if deviation == 0:
         raise ValueError("the training images are one flat grey; pass images that show the sample's structure")
-    standard = tuple(frozen(np.asarray((tile - np.float64(mean)) / deviation, np.float32)) for tile in tiles)
-    return Mixture(learn_models(standard, **info, progress=progress), standard, mean, deviation, info)
+    flat, deep = (
+        tuple(frozen(np.asarray((piece - np.float64(mean)) / deviation, np.float32)) for piece in pieces)
+        for pieces in (tiles, blocks)
+    )
+    models, cubes = (learn_models(pieces, **info, progress=progress) for pieces in (flat, deep))
+    return Mixture(models, flat, mean, deviation, info | {"consecutive": bool(cubes)}, cubes, deep if cubes else ())
 
 
 _reposed: "weakref.WeakKeyDictionary[Mixture, tuple[tuple[float, float], Mixture]]" = weakref.WeakKeyDictionary()
@@ -92,8 +105,14 @@ def relearned(prior: Mixture, scale: float, rotation: float, **limits: int) -> M
     """The mixture learned again from its tiles, magnified and turned, with its options held to any `limits`."""
     options = {name: whole_number(prior.info.get(name), f"the prior's {name}", 0) for name in _OPTIONS}
     options |= {name: min(options[name], limit) for name, limit in limits.items()}
-    tiles = tuple(parallel_map(lambda tile: frozen(posed(tile, scale, rotation)), prior.tiles))
-    return replace(prior, models=learn_models(tiles, **options, progress=False), tiles=tiles)
+    tiles, blocks = (
+        tuple(parallel_map(lambda piece: frozen(posed(piece, scale, rotation)), pieces))
+        for pieces in (prior.tiles, prior.blocks)
+    )
+    models, cubes = (learn_models(pieces, **options, progress=False) for pieces in (tiles, blocks))
+    if not models:
+        raise ValueError("at this scale the training images are smaller than a patch; learn from larger images")
+    return replace(prior, models=models, tiles=tiles, cubes=cubes, blocks=blocks if cubes else ())
 
 
 def learn_models(
@@ -104,35 +123,43 @@ def learn_models(
     seed: int,
     progress: bool,
 ) -> tuple[PatchModel, ...]:
-    """One model for each patch size that the tiles are large enough for."""
-    rng = np.random.default_rng(seed)
+    """One model for each patch size that the tiles are large enough for. Blocks give cubes, as deep as most allow."""
+    if not tiles:
+        return ()
+    rng, dimensions = np.random.default_rng(seed), tiles[0].ndim
+    depth = int(np.median([len(tile) for tile in tiles for _ in range(len(tile))]))
     models: list[PatchModel] = []
-    with serial_blas(), progress_bar(len(_SIZES), "Learning", progress) as bar:
-        poses = [(tile, 1.0, np.deg2rad(turn)) for turn in _TURNS for tile in tiles]
+    with serial_blas(), progress_bar(len(_SIZES[dimensions]), f"Learning in {dimensions}-D", progress) as bar:
+        # Blocks are large, so each takes one turn unless they are few.
+        poses = [
+            (tile, 1.0, np.deg2rad(turn))
+            for m, turn in enumerate(_TURNS)
+            for n, tile in enumerate(tiles)
+            if dimensions == 2 or (n - m) % min(len(tiles), len(_TURNS)) == 0
+        ]
         turned_tiles = parallel_map(lambda pose: posed(*pose), poses)
-        for size, rank in zip(_SIZES, _RANKS, strict=True):
+        for size, rank in _SIZES[dimensions]:
             side = round(size * patch_size)
-            upright, turned = (PatchSource(part, (side, side)) for part in (list(tiles), turned_tiles))
-            if len(upright) < (side**2 if models else 1):
+            shape = (min(side, depth), side, side)[-dimensions:]
+            upright, turned = (PatchSource(part, shape) for part in (list(tiles), turned_tiles))
+            if len(upright) < (math.prod(shape) if models else 1):
                 break
-            models.append(learn_model(upright, turned, side, rank, n_groups, n_patches, rng))
+            models.append(learn_model(upright, turned, shape, rank, n_groups * dimensions // 2, n_patches, rng))
             bar.update()
-    if not models:
-        raise ValueError("at this scale the training images are smaller than a patch; learn from larger images")
     return tuple(models)
 
 
 def learn_model(
     upright: PatchSource,
     turned: PatchSource,
-    side: int,
+    shape: tuple[int, ...],
     rank: int,
     n_groups: int,
     n_patches: int,
     rng: np.random.Generator,
 ) -> PatchModel:
-    orders = symmetries(side)
-    basis = principal_basis(upright.patches(rng.integers(len(upright), size=4000)), orders, rank)
+    orders = symmetries(shape)
+    basis = principal_basis(upright.patches(rng.integers(len(upright), size=4000)), shape, rank)
     draws = []
     for source, share in ((upright, 1 - _TURNED_SHARE), (turned, _TURNED_SHARE)):
         count = min(int(np.ceil(share * n_patches / len(orders))), len(source))
@@ -143,24 +170,22 @@ def learn_model(
     # Reordering the basis stands in for flipping and turning each patch.
     points = np.concatenate(parallel_map(lambda draw: draw[0].patches(draw[1]) @ basis[draw[2]], draws))
     points = points[rng.permutation(len(points))]
-    return fit_model(points, basis, n_groups, rng)
+    return fit_model(points, basis, shape, n_groups, rng)
 
 
-def fit_model(points: Array, basis: Array, n_groups: int, rng: np.random.Generator) -> PatchModel:
+def fit_model(
+    points: Array, basis: Array, shape: tuple[int, ...], n_groups: int, rng: np.random.Generator
+) -> PatchModel:
     """A model of patches given as (t, d) coordinates in `basis`, in random order."""
     groups = max(1, min(n_groups, len(points) // _PATCHES_PER_GROUP))
-    weights, means, covariances = fit_groups(points, groups, LEADING, _ASSIGNMENT_NOISE, rng)
-    variances, atoms = np.linalg.eigh(covariances)
-    return PatchModel(basis, weights, means, atoms[:, :, ::-1], np.maximum(variances[:, ::-1], 0))
+    return PatchModel.of(basis, *fit_groups(points, groups, leading(shape), _ASSIGNMENT_NOISE, rng), (1, *shape)[-3:])
 
 
-def principal_basis(patches: Array, orders: list[Array], rank: int) -> Array:
-    """The constant patch, then the strongest directions of the rest, with room for smooth shapes of any kind."""
-    pixels = patches.shape[1]
+def principal_basis(patches: Array, shape: tuple[int, ...], rank: int) -> Array:
+    """The `leading_basis` of patches in all their symmetries, with room for smooth shapes of any kind."""
+    orders = symmetries(shape)
     patches = np.concatenate([patches[n :: len(orders), order] for n, order in enumerate(orders)])
     patches -= patches.mean(1, keepdims=True)
     covariance = patches.T @ patches / len(patches)
-    covariance += 0.1 * max(np.trace(covariance), 1e-6) / pixels * smooth_covariance(round(pixels**0.5))
-    covariance -= np.trace(covariance) / pixels  # sends the constant patch to the bottom of the spectrum
-    directions = linalg.eigh(covariance, subset_by_index=(pixels - min(rank, pixels) + 1, pixels - 1))[1]
-    return np.column_stack([np.full(pixels, pixels**-0.5), directions[:, ::-1]]).astype(np.float32)
+    smooth = 0.1 * max(np.trace(covariance), 1e-6) / len(covariance) * smooth_covariance(shape)
+    return leading_basis(covariance + smooth, rank)

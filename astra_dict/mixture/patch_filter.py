@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.linalg import lapack
 
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
-from ..runtime.threads import parallel_map, spans
-from .gaussians import LEADING, density_table, first_given_rest, log_densities
+from ..runtime.threads import parallel_map
+from .gaussians import density_table, first_given_rest, leading, log_densities
 from .generic import FLAT, generic_covariances
-from .patch_grid import at_least, extract, overlay
+from .patch_grid import bands, extract, overlay, scattered_corners
 from .prior import PatchModel
 
 _GENERIC_WEIGHT = 0.1  # of all generic groups, against 1 for the learned ones
@@ -26,7 +27,9 @@ _FREE_SPREAD = 3.0  # of a free grey level, in standard grey
 _UNCERTAINTY = 1.3
 _BLUR = 2.5  # pixels; what survives this blur counts as smooth
 _NEGLIGIBLE = 2.0  # groups this far below the best, in log probability, are skipped
-_STRIP = 1400  # patches that one thread takes at a time
+_LOST = 0.02  # of a patch's error, for the speed of leaving out what the noise drowns
+_ROUNDING = np.float32(1e-5)  # keeps a covariance positive in single precision, however low the level
+_BATCH = 2000  # patches that one thread takes at a time
 
 
 class Tables(NamedTuple):
@@ -43,22 +46,16 @@ class Tables(NamedTuple):
 
 class PatchFilter:
     def __init__(self, model: PatchModel) -> None:
-        self.side, self.basis = model.patch_size, np.array(model.basis)
-        generic = generic_covariances(self.basis)
-        generic[:, 0, 0] = (10 * _FREE_SPREAD * self.side) ** 2
-        blurred = ndimage.gaussian_filter(self.basis.T.reshape(-1, self.side, self.side), (0, _BLUR, _BLUR))
-        self.smoothness = np.sum(blurred**2, axis=(1, 2))  # of each basis patch: 1 if constant, near 0 if fine
+        self.shape, self.basis = model.shape, np.array(model.basis)
+        generic, self._side = generic_covariances(self.basis, self.shape), len(self.basis) ** 0.5
+        generic[:, 0, 0] = (10 * _FREE_SPREAD * self._side) ** 2
+        blurred = ndimage.gaussian_filter(self.basis.T.reshape(-1, *self.shape), (0, _BLUR, _BLUR, _BLUR))
+        self.smoothness = np.sum(blurred**2, axis=(1, 2, 3))  # of each basis patch: 1 if constant, near 0 if fine
         self.learned = len(model.weights)
         self._weights = np.r_[model.weights, np.full(len(generic), _GENERIC_WEIGHT / len(generic))]
         self._weights[self.learned : self.learned + len(FLAT)] *= _FLAT_WEIGHT
         self._means = np.r_[model.means, np.zeros((len(generic), self.basis.shape[1]), np.float32)]
         self._covariances = np.r_[model.covariances, generic]
-        self.leading = min(LEADING, self.basis.shape[1])
-        variances, atoms = np.linalg.eigh(generic)
-        self._atoms, self._variances = np.r_[model.atoms, atoms], np.r_[model.variances, np.maximum(variances, 0)]
-        self._shape_variances, self._shape_atoms = np.linalg.eigh(
-            self._covariances[:, 1 : self.leading, 1 : self.leading].astype(np.float64)
-        )
         self._tables: dict[float, Tables] = {}
 
     def tables(self, level: float) -> Tables:
@@ -67,16 +64,20 @@ class PatchFilter:
         return self._tables[level]
 
     def _tabulate(self, level: float) -> Tables:
-        lead, means, covariances = self.leading, self._means, self._covariances
-        blurred = np.maximum(self._shape_variances, 0) + level**2
-        precisions = (self._shape_atoms / blurred[:, None, :]) @ self._shape_atoms.transpose(0, 2, 1)
-        constants = np.log(self._weights) - (np.log(blurred) + _UNCERTAINTY * level**2 / blurred).sum(1) / 2
+        rank = self._worthwhile(level)
+        lead = min(leading(self.shape), rank)
+        means, covariances = self._means[:, :rank], self._covariances[:, :rank, :rank]
+        noisy = covariances + np.float32(level**2) * np.eye(rank, dtype=np.float32)
+        noisy *= 1 + _ROUNDING * np.eye(rank, dtype=np.float32)
+        blurred = noisy[:, 1:lead, 1:lead].astype(np.float64)
+        precisions = np.linalg.inv(blurred)
+        doubt = _UNCERTAINTY * level**2 * np.einsum("kaa->k", precisions)
+        constants = np.log(self._weights) - (np.linalg.slogdet(blurred)[1] + doubt) / 2
         surprise, variance = first_given_rest(covariances[:, :lead, :lead], precisions)
         spread = np.sqrt(variance + level**2)
         surprise /= spread[:, None]
-        tied = np.log(_FREE_SPREAD * self.side / spread / _FREE_WEIGHT)
-        shrinkage = self._variances / (self._variances + np.float32(level**2))
-        filters = (self._atoms * shrinkage[:, None, :]) @ self._atoms.transpose(0, 2, 1)
+        tied = np.log(_FREE_SPREAD * self._side / spread / _FREE_WEIGHT)
+        filters = np.eye(rank, dtype=np.float32) - np.float32(level**2) * _inverses(noisy)
         biases = means - np.einsum("kab,kb->ka", filters, means)
         # A generic group's grey level is always free, and costs nothing more.
         tied[self.learned :] = -30
@@ -85,51 +86,61 @@ class PatchFilter:
         shape = density_table(means[:, 1:lead], precisions, constants)
         return Tables(shape, *(np.ascontiguousarray(array, np.float32) for array in rest))
 
+    def _worthwhile(self, level: float) -> int:
+        """How many coordinates to keep, so that dropping the rest adds only the share `_LOST` to the error."""
+        variances = np.einsum("kaa->ka", self._covariances[: self.learned]) + self._means[: self.learned] ** 2
+        weights = self._weights[: self.learned, None] * variances / (variances + level**2)
+        regained = np.cumsum(np.sum(weights * variances, 0)[::-1])
+        needed = np.count_nonzero(regained > _LOST * level**2 * weights.sum())
+        return min(len(regained), 8 * max(2, -(-int(needed) // 8)))
+
     def apply(
         self,
-        image: Array,
+        slab: Array,
         level: float,
         spacing: float,
         rng: np.random.Generator,
         less: Array | None = None,
-        shares: Array | float = 1.0,
+        shares: Array | None = None,
     ) -> Array:
-        """The average of the denoised patches; with `less`, of what they add to that image within the basis.
+        """The average of the denoised patches; with `less`, of what they add to that slab within the basis.
 
-        The patches lie on a randomly placed grid, `spacing` sides apart. `shares` scales the addition, coordinate by
-        coordinate.
+        The patches lie on randomly placed grids, `spacing` sides apart within the slices and half a side across
+        them. `shares` scales the addition, coordinate by coordinate.
         """
-        tables, side, stride = self.tables(level), self.side, max(1, round(spacing * self.side))
-        if min(image.shape) < side:
-            larger = at_least(image, side), level, spacing, rng, None if less is None else at_least(less, side), shares
-            return self.apply(*larger)[: image.shape[0], : image.shape[1]].copy()
-        ends = [length - side for length in image.shape]
-        rows, columns = (np.unique(np.r_[0, np.arange(rng.integers(stride), end, stride), end]) for end in ends)
+        tables, shape = self.tables(level), self.shape
+        strides = tuple(max(1, round(n * share)) for n, share in zip(shape, (0.5, spacing, spacing), strict=True))
+        basis = np.ascontiguousarray(self.basis[:, : tables.biases.shape[1]])
+        total, cover = np.zeros_like(slab), np.zeros(slab.shape, np.uint8)
 
-        def strip(span: tuple[int, int]) -> Array:
-            own = rows[slice(*span)]
-            points = _denoise(extract(image, side, own, columns) @ self.basis, self.leading, *tables)
-            if less is not None:
-                points -= extract(less, side, own, columns) @ self.basis
-                points *= shares
-            return overlay(points @ self.basis.T, side, own - own[0], columns)
+        def denoise(band: Array) -> None:
+            for corners in np.array_split(band, -(-len(band) // (2 * _BATCH))):
+                points = _denoise(extract(slab, shape, corners) @ basis, *tables)
+                if less is not None:
+                    points -= extract(less, shape, corners) @ basis
+                    points *= 1 if shares is None else shares[: basis.shape[1]]
+                overlay(points @ basis.T, shape, corners, total, cover)
 
-        strips = spans(len(rows), min(-(-len(rows) // 2), _STRIP // len(columns)))
-        total = np.zeros_like(image)
-        for (first, _), part in zip(strips, parallel_map(strip, strips), strict=True):
-            total[rows[first] : rows[first] + len(part)] += part
-        for axis, corners in enumerate((rows, columns)):
-            cover = np.convolve(np.bincount(corners), np.ones(side)).astype(np.float32)
-            total *= np.expand_dims(1 / cover, 1 - axis)
+        for apart in bands(scattered_corners(slab.shape, shape, strides, rng), shape, _BATCH):
+            parallel_map(denoise, apart)
+        total /= cover
         return total
 
-    def unfamiliar(self, image: Array, level: float, rows: Array, columns: Array) -> Array:
+    def unfamiliar(self, slab: Array, level: float, corners: Array) -> Array:
         """For each of these patches, whether a generic edge or blob fits it clearly better than any learned group."""
-        tables, points = self.tables(level), extract(image, self.side, rows, columns) @ self.basis
-        scores = log_densities(points, 1, self.leading, tables.shape)
-        scores += np.maximum(tables.tied - (points[:, : self.leading] @ tables.surprise - tables.expected) ** 2 / 2, 0)
+        tables, points = self.tables(level), extract(slab, self.shape, corners) @ self.basis
+        scores = log_densities(points, 1, len(tables.surprise), tables.shape)
+        scores += np.maximum(
+            tables.tied - (points[:, : len(tables.surprise)] @ tables.surprise - tables.expected) ** 2 / 2, 0
+        )
         scores[:, self.learned :] -= _NEGLIGIBLE
         return scores.argmax(1) >= self.learned + len(FLAT)
+
+
+def _inverses(matrices: Array) -> Array:
+    """Of positive definite matrices, by Cholesky's factor in single precision: a fifth of NumPy's time."""
+    roots = [lapack.strtri(lapack.spotrf(matrix)[0])[0] for matrix in matrices]
+    return np.array([root @ root.T for root in roots])
 
 
 @kernel
@@ -148,7 +159,6 @@ def _largest(values: Array) -> float:
 @kernel
 def _denoise(
     points: Array,
-    leading: int,
     shape: Array,
     surprise: Array,
     expected: Array,
@@ -158,9 +168,9 @@ def _denoise(
     biases: Array,
 ) -> Array:
     """The posterior mean of each patch, in the model's basis."""
-    (count, rank), groups = points.shape, len(tied)
-    scores = log_densities(points, 1, leading, shape)
-    distances = np.dot(np.ascontiguousarray(points[:, :leading]), surprise)
+    (count, rank), (lead, groups) = points.shape, surprise.shape
+    scores = log_densities(points, 1, lead, shape)
+    distances = np.dot(np.ascontiguousarray(points[:, :lead]), surprise)
     members, sizes = np.empty((groups, count), np.int32), np.zeros(groups, np.int64)
     best = np.empty(count, np.float32)
     for i in range(count):

@@ -1,44 +1,103 @@
-"""Overlapping square patches on a grid, given by the rows and columns of their top left corners."""
+"""Overlapping patches of a slab, given by their first corners: an (n, 3) array of slice, row and column.
+
+An image is a slab of one slice, and a flat patch is one slice deep.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 
-
-def spread_corners(shape: tuple[int, ...], side: int, count: int) -> list[Array]:
-    """The rows and columns of up to `count` by `count` patches, spread evenly over an image."""
-    return [np.unique(np.linspace(0, length - side, count).astype(np.int64)) for length in shape]
+Shape = tuple[int, ...]
 
 
-def at_least(image: Array, side: int) -> Array:
-    """The image, mirrored at its far edges until a patch fits."""
-    return np.pad(image, [(0, max(0, side - length)) for length in image.shape], "symmetric")
+def as_slab(image: Array) -> Array:
+    return image.reshape(-1, *image.shape[-2:])
+
+
+def at_least(slab: Array, patch: Shape) -> Array:
+    """The slab, mirrored at its far edges until a patch fits."""
+    missing = [(0, max(0, side - length)) for side, length in zip(patch, slab.shape, strict=True)]
+    return np.pad(slab, missing, "symmetric") if np.any(missing) else slab
+
+
+def spread_corners(shape: Shape, patch: Shape, count: int) -> Array:
+    """Up to `count` by `count` patches, spread evenly across a slab, and taking its slices in turn."""
+    layers, *ends = np.subtract(shape, patch)
+    rows, columns = np.meshgrid(
+        *(np.unique(np.linspace(0, end, count).astype(np.int64)) for end in ends), indexing="ij"
+    )
+    return np.column_stack([np.arange(rows.size) % (layers + 1), rows.ravel(), columns.ravel()])
+
+
+def scattered_corners(shape: Shape, patch: Shape, strides: Shape, rng: np.random.Generator) -> Array:
+    """Patches that cover a slab: layers at a random offset, each a grid at a random offset of its own."""
+    ends = np.subtract(shape, patch)
+    layers = _line(rng.integers(strides[0]), ends[0], strides[0])
+    return _grids(layers, rng.integers(strides[1:], size=(len(layers), 2)), ends[1:], np.array(strides[1:]))
+
+
+def bands(corners: Array, patch: Shape, length: int) -> Iterator[list[Array]]:
+    """The corners in two rounds of bands, of about `length` each. No two bands of a round touch the same voxel."""
+    extents = corners[-1] + 1
+    axis = int(extents[1] / patch[1] > extents[0] / patch[0])
+    count = 4 * -(-len(corners) // (4 * length))
+    band = corners[:, axis] // max(patch[axis], -(-extents[axis] // count))
+    parts = np.split(corners[np.argsort(band, kind="stable")], np.cumsum(np.bincount(band))[:-1])
+    for first in (0, 1):
+        yield [part for part in parts[first::2] if len(part)]
 
 
 @kernel
-def extract(image: Array, side: int, rows: Array, columns: Array) -> Array:
-    """The patches as rows, in row-major order of the grid."""
-    patches = np.empty((len(rows) * len(columns), side * side), np.float32)
-    for r in range(len(rows)):
-        for c in range(len(columns)):
-            patch, left = patches[r * len(columns) + c], np.uint64(columns[c])
-            for a in range(side):
-                line, at = image[rows[r] + a], np.uint64(a * side)
-                for b in range(np.uint64(side)):
-                    patch[at + b] = line[left + b]
+def _line(offset: int, end: int, stride: int) -> Array:
+    """From 0 to `end`, by `stride` in between."""
+    inner = np.arange(offset if offset else stride, end, stride)
+    line = np.zeros(len(inner) + 1 + (end > 0), np.int64)
+    for n in range(len(inner)):
+        line[n + 1] = inner[n]
+    line[-1] = end
+    return line
+
+
+@kernel
+def _grids(layers: Array, offsets: Array, ends: Array, strides: Array) -> Array:
+    corners, count = np.empty((len(layers) * (ends[0] // strides[0] + 3) * (ends[1] // strides[1] + 3), 3), np.int64), 0
+    for n in range(len(layers)):
+        columns = _line(offsets[n, 1], ends[1], strides[1])
+        for row in _line(offsets[n, 0], ends[0], strides[0]):
+            for column in columns:
+                corners[count, 0], corners[count, 1], corners[count, 2] = layers[n], row, column
+                count += 1
+    return corners[:count]
+
+
+@kernel
+def extract(slab: Array, patch: Shape, corners: Array) -> Array:
+    """The patches as rows."""
+    (depth, height, width), (_, rows, columns) = patch, slab.shape
+    patches, voxels = np.empty((len(corners), depth * height * width), np.float32), slab.reshape(-1)
+    for n in range(len(corners)):
+        for z in range(depth):
+            for y in range(height):
+                start = np.uint64(((corners[n, 0] + z) * rows + corners[n, 1] + y) * columns + corners[n, 2])
+                at = np.uint64((z * height + y) * width)
+                for x in range(np.uint64(width)):
+                    patches[n, at + x] = voxels[start + x]
     return patches
 
 
 @kernel
-def overlay(patches: Array, side: int, rows: Array, columns: Array) -> Array:
-    """The transpose of `extract`: the patches added up."""
-    total = np.zeros((rows[-1] + side, columns[-1] + side), np.float32)
-    for r in range(len(rows)):
-        for c in range(len(columns)):
-            patch, left = patches[r * len(columns) + c], np.uint64(columns[c])
-            for a in range(side):
-                line, at = total[rows[r] + a], np.uint64(a * side)
-                for b in range(np.uint64(side)):
-                    line[left + b] += patch[at + b]
-    return total
+def overlay(patches: Array, patch: Shape, corners: Array, total: Array, cover: Array) -> None:
+    """Add the patches to `total` where `extract` took them, and count them in `cover`."""
+    (depth, height, width), (_, rows, columns) = patch, total.shape
+    sums, counts = total.reshape(-1), cover.reshape(-1)
+    for n in range(len(corners)):
+        for z in range(depth):
+            for y in range(height):
+                start = np.uint64(((corners[n, 0] + z) * rows + corners[n, 1] + y) * columns + corners[n, 2])
+                at = np.uint64((z * height + y) * width)
+                for x in range(np.uint64(width)):
+                    sums[start + x] += patches[n, at + x]
+                    counts[start + x] += 1

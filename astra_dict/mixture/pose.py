@@ -1,17 +1,20 @@
 """The scale and rotation at which the training images best match a scan."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft, ndimage
 from scipy.special import logsumexp
 
+from ..fitting.holdout import advantage
 from ..priors.patches import PatchSource, symmetries
 from ..runtime.threads import parallel_map
 from .air import shows_air, silhouette
 from .clustering import fit_groups
-from .evidence import Evidence, Trial, advantage
+from .evidence import Evidence, Trial
 from .gaussians import density_table, log_densities
 from .learning import relearned
-from .patch_grid import at_least, extract, spread_corners
+from .patch_grid import as_slab, at_least, extract, spread_corners
 from .prior import Mixture
 from .spectra import matching_scale
 from .tiles import posed
@@ -25,12 +28,14 @@ _CLEAR = 3.0  # log likelihood a patch between the best and worst rotation, belo
 def choose_pose(evidence: Evidence, prior: Mixture, scale: float | None, rotation: float | None) -> tuple[float, float]:
     """Fill in whichever is None. The scale comes from the spectra, unless held-out rays clearly prefer no change."""
     if scale is None:
-        outline = np.zeros_like(evidence.pilot) if shows_air(prior) else silhouette(evidence.pilot)
+        outlines = np.array([silhouette(image) for image in as_slab(evidence.pilot)]) * (not shows_air(prior))
+        outline = outlines.reshape(evidence.pilot.shape)
         scale = matching_scale(evidence.problem, evidence.noise, outline, prior.tiles)
         scales = [scale, 1.0] if abs(np.log2(scale)) > 0.07 else [1.0]
     else:
         scales = [scale]
-    trials = [evidence.first_trial(relearned(prior, s, rotation or 0.0, **_SMALL_PRIOR)) for s in scales]
+    flat = replace(prior, cubes=(), blocks=())
+    trials = [evidence.first_trial(relearned(flat, s, rotation or 0.0, **_SMALL_PRIOR)) for s in scales]
     chosen = -1 if evidence.usable and advantage(trials[-1].misses, trials[0].misses) > 2.5 else 0
     scale = scales[chosen]
     return scale, _choose_rotation(trials[chosen], prior, scale) if rotation is None else rotation
@@ -44,8 +49,8 @@ def _choose_rotation(trial: Trial, prior: Mixture, scale: float) -> float:
     waves = fft.idct(np.eye(_SIDE), norm="ortho", axis=0)
     slowest = np.argsort(np.add.outer(*[np.arange(_SIDE) ** 2] * 2).ravel(), kind="stable")
     basis = np.kron(waves, waves)[:, slowest[1 : _WAVES + 1]].astype(np.float32)
-    image = at_least(trial.standard, _SIDE)
-    seen = extract(image, _SIDE, *spread_corners(image.shape, _SIDE, 60))
+    slab = at_least(as_slab(trial.standard), patch := (1, _SIDE, _SIDE))
+    seen = extract(slab, patch, spread_corners(slab.shape, patch, 60))
 
     def likelihood(rotation: float) -> float:
         rng = np.random.default_rng(0)
@@ -53,7 +58,7 @@ def _choose_rotation(trial: Trial, prior: Mixture, scale: float) -> float:
         if not source:
             return np.nan
         patches = source.patches(rng.integers(len(source), size=_PATCHES))
-        points = rng.permutation(np.concatenate([patches @ basis[order] for order in symmetries(_SIDE)]))
+        points = rng.permutation(np.concatenate([patches @ basis[order] for order in symmetries((_SIDE, _SIDE))]))
         weights, means, covariances = fit_groups(points, _GROUPS, _WAVES, _LEVEL, rng)
         precisions = np.linalg.inv(covariances + _LEVEL**2 * np.eye(_WAVES))
         table = density_table(means, precisions, np.log(weights) + np.linalg.slogdet(precisions)[1] / 2)

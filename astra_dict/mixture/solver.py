@@ -15,12 +15,14 @@ import numpy as np
 from ..fitting.data_step import DataStep
 from ..fitting.problem import Problem
 from ..runtime.arrays import Array
+from ..runtime.compiled import kernel
 from .denoiser import Denoiser
 
 _FIRST_LEVEL = 2.0
-_LEVELS_PER_OCTAVE = 4  # levels are rounded to this ladder, so that their tables serve every run
+_LEVELS_PER_OCTAVE = 3  # levels are rounded to this ladder, so that their tables serve every run
 _MOMENTUM = 0.8
 _EARLY_WEIGHT = 0.25  # share of its weight that the prior starts with, so that faint structure can take hold
+_SLAB_WEIGHT = 0.75  # patches that span slices shed more noise, so the data may have more say
 _AIR_PULL = 0.25  # the share of its height that a pixel just above the floor loses in an iteration
 _AIR_REACH = 0.55  # up to this share of the darkest training grey; a longer reach darkens real phases
 _DATA_STEPS = 2
@@ -34,12 +36,20 @@ class Settings:
     deviation: float
     prior_weight: float
     final_level: float
+    neighbours: str = "none"  # as in `Denoiser`
 
 
 class MixtureSolver:
     coefficients = None
 
-    def __init__(self, problem: Problem, denoiser: Denoiser, settings: Settings, iterations: int | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        denoiser: Denoiser,
+        settings: Settings,
+        iterations: int | None = None,
+        start: Array | None = None,
+    ) -> None:
         self.max_iterations = iterations = iterations or _ITERATIONS
         self._denoiser, self._settings, projector = denoiser, settings, problem.projector
         flat = projector.forward(np.ones(projector.image_shape, np.float32))
@@ -53,10 +63,12 @@ class MixtureSolver:
         falling = np.minimum(np.arange(iterations) / max(1, iterations - self._averaged), 1)
         octaves = np.log2(_FIRST_LEVEL) + falling * np.log2(settings.final_level / _FIRST_LEVEL)
         self._levels = 2 ** (np.round(octaves * _LEVELS_PER_OCTAVE) / _LEVELS_PER_OCTAVE)
-        self._penalties = (self._noise / self._levels) ** 2 * settings.prior_weight * _EARLY_WEIGHT ** (1 - falling)
+        weight = settings.prior_weight * (1 if settings.neighbours == "none" else _SLAB_WEIGHT)
+        self._penalties = (self._noise / self._levels) ** 2 * weight * _EARLY_WEIGHT ** (1 - falling)
         self._rng, self._steps = np.random.default_rng(0), 0
-        self._denoised = self._mean = np.zeros(projector.image_shape, np.float32)
-        self._fitted = self._data(self._denoised, self._penalties[0], 3 * _DATA_STEPS)
+        self._denoised = self._mean = np.zeros(problem.image_shape, np.float32)
+        start = self._mean if start is None else (start - np.float32(settings.mean)) / np.float32(settings.deviation)
+        self._fitted = self._data(start, self._penalties[0], 3 * _DATA_STEPS)
 
     @property
     def converged(self) -> bool:
@@ -67,20 +79,30 @@ class MixtureSolver:
         standard = self._mean if self._steps else self._fitted
         return np.float32(self._settings.mean) + np.float32(self._settings.deviation) * standard
 
-    def _settle(self, image: Array) -> Array:
-        """Clip at the floor. What is much darker than the training greys is likely a void, and is drawn to it."""
-        height, gap = np.maximum(image - self._floor, 0), np.float32(self._denoiser.darkest - self._floor)
-        if gap > 1:
-            height *= 1 - np.float32(_AIR_PULL) * np.maximum(1 - height / (_AIR_REACH * gap), 0)
-        return self._floor + height
-
-    def step(self) -> float:
-        """Iterate once, and return the image's misfit in units of the noise."""
-        denoised = self._settle(self._denoiser(self._fitted, self._levels[self._steps], self._rng))
-        ahead = denoised + np.float32(_MOMENTUM) * (denoised - self._denoised) if self._steps else denoised
-        self._fitted = self._data(ahead, self._penalties[self._steps], _DATA_STEPS)
+    def iterate(self) -> None:
+        denoised = self._denoiser(self._fitted, self._levels[self._steps], self._rng)
+        # What is much darker than the training greys is likely a void, and is drawn to the floor.
+        gap = self._denoiser.darkest - float(self._floor)
+        _settle(
+            denoised.reshape(-1), self._floor, np.float32(_AIR_PULL * (gap > 1)), np.float32(_AIR_REACH * max(gap, 1))
+        )
+        ahead = np.subtract(denoised, self._denoised, out=self._fitted)
+        ahead *= np.float32(_MOMENTUM if self._steps else 0)
+        ahead += denoised
         self._denoised = denoised
+        self._fitted = self._data(ahead, self._penalties[self._steps], _DATA_STEPS)
         self._steps += 1
         count = self._steps - (self.max_iterations - self._averaged)
         self._mean = denoised if count <= 1 else self._mean + (denoised - self._mean) / np.float32(count)
+
+    def step(self) -> float:
+        """Iterate once, and return the image's misfit in units of the noise."""
+        self.iterate()
         return self._standard.rms_residual(self._mean) / self._noise
+
+
+@kernel
+def _settle(voxels: Array, floor: float, pull: float, reach: float) -> None:
+    for i in range(len(voxels)):
+        height = max(voxels[i] - floor, np.float32(0))
+        voxels[i] = floor + height - pull * height * max(np.float32(1) - height / reach, np.float32(0))

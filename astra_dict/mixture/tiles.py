@@ -1,36 +1,56 @@
 """The training pixels that a mixture learns from and keeps."""
 
+import itertools
+
 import numpy as np
 from scipy import ndimage
+from scipy.interpolate import CubicSpline
 
+from ..fitting.neighbours import related_images
 from ..priors.patches import usable_corners
 from ..runtime.arrays import Array
 from ..runtime.threads import spans
 
-MAX_PIXELS = 1 << 21
-_TILE = 256
+MAX_PIXELS = 1 << 21  # of flat tiles; blocks, whose slices repeat each other, may have twice as many
+_TILE, _BLOCK = (256, 256), (16, 80, 80)
 
 
-def choose_tiles(images: list[Array], patch_size: int, rng: np.random.Generator) -> list[Array]:
-    """The images themselves or, beyond `MAX_PIXELS`, a random choice of tiles. Blank patches become NaN."""
-    if sum(image.size for image in images) > MAX_PIXELS:
-        side = max(_TILE, 8 * patch_size)
-        cuts = [(i, r, c) for i in images for r in spans(i.shape[0], side) for c in spans(i.shape[1], side)]
-        images = [cuts[n][0][slice(*cuts[n][1]), slice(*cuts[n][2])] for n in rng.permutation(len(cuts))]
+def choose_tiles(images: list[Array], patch_shape: tuple[int, ...], rng: np.random.Generator) -> list[Array]:
+    """The images or volumes that hold a usable patch or, if they are many, a random choice of such pieces of them."""
+    limit, piece = (MAX_PIXELS, _TILE) if len(patch_shape) == 2 else (2 * MAX_PIXELS, _BLOCK)
+    if sum(image.size for image in images) > limit:
+        cuts = [
+            image[tuple(slice(*span) for span in corner)]
+            for image in images
+            for corner in itertools.product(*map(spans, image.shape, piece))
+        ]
+        images = [cuts[n] for n in rng.permutation(len(cuts))]
     tiles, pixels = [], 0
     for image in images:
-        if pixels < MAX_PIXELS and usable_corners(image, (patch_size, patch_size)).any():
+        if pixels < limit and usable_corners(image, patch_shape).any():
             tiles.append(image)
             pixels += image.size
-    if not tiles:
-        raise ValueError("every training patch is empty or touches NaN; pass images with content, or smaller patches")
     return tiles
 
 
+def volumes_among(images: list[Array], consecutive: bool | None) -> list[Array]:
+    """The runs of consecutive slices, stacked. Unless told, none if most of the images stand alone."""
+    runs: list[list[Array]] = []
+    for _, group in itertools.groupby(images if consecutive is not False else [], np.shape):
+        alike = list(group)
+        runs += [alike] if consecutive else [alike[run.start : run.stop] for run in related_images(alike)]
+    volumes = [np.stack(run) for run in runs if len(run) > 1]
+    if consecutive and not volumes:
+        raise ValueError("consecutive slices must be two or more images of one shape; pass a volume, or leave that out")
+    return volumes if consecutive or sum(map(len, volumes)) > len(images) / 2 else []
+
+
 def posed(tile: Array, scale: float, rotation: float) -> Array:
-    """A tile magnified by `scale` and turned anticlockwise by `rotation` radians, with NaN around it."""
+    """A tile or a block, magnified by `scale` and turned anticlockwise by `rotation` radians, with NaN around it."""
     if scale == 1 and rotation == 0:
         return tile
+    if tile.ndim == 3:
+        return _thickened(np.stack([posed(image, scale, rotation) for image in tile]), scale)
     missing = np.isnan(tile)
     filled = np.where(missing, 0, tile)
     if scale < 1:  # a larger pixel averages over more of the sample
@@ -43,3 +63,11 @@ def posed(tile: Array, scale: float, rotation: float) -> Array:
     spoilt = ndimage.maximum_filter(missing, 3).view(np.uint8)
     turned[ndimage.affine_transform(spoilt, matrix, offset, tuple(shape), order=0, cval=1) > 0] = np.nan
     return turned
+
+
+def _thickened(block: Array, scale: float) -> Array:
+    """Magnified across its slices. A voxel that is NaN in any of them is so in all."""
+    if scale == 1:
+        return block
+    depths = np.arange(max(2, int((len(block) - 1) * scale) + 1)) / scale
+    return np.tensordot(CubicSpline(np.arange(len(block)), np.eye(len(block)))(depths).astype(np.float32), block, 1)

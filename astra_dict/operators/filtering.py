@@ -75,9 +75,9 @@ def _pad(sinogram: Array, length: int) -> Array:
 
 def fill_masked(sinogram: Array, known: Array) -> Array:
     """The sinogram with unknown rays interpolated along each view. A view with no known ray is zero."""
-    filled, rays = sinogram * known, np.arange(sinogram.shape[1])
-    for view in np.flatnonzero(known.any(axis=1) & ~known.all(axis=1)):
-        filled[view] = np.interp(rays, rays[known[view]], sinogram[view, known[view]])
+    filled, rays = sinogram * known, np.arange(sinogram.shape[-1])
+    for view in map(tuple, np.argwhere(known.any(axis=-1) & ~known.all(axis=-1))):
+        filled[view] = np.interp(rays, rays[known[view]], sinogram[view][known[view]])
     return filled
 
 

@@ -13,10 +13,12 @@ import numpy as np
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map, spans, thread_count
+from . import interleaved
 from .geometry import Grid
 from .resampling import PAD, project_lines, spread_views
 
 _THREADED_FROM = 600_000  # pixels times views; below this, waking a thread costs more than it saves
+_VIEWS_AT_ONCE = 128  # of a stack, so that their sums stay in the cache
 
 
 class _Half(NamedTuple):
@@ -80,6 +82,55 @@ class Joseph:
         _add_transposed(parts[-1], image, 0)
         return image
 
+    def forward_stack(self, images: Array) -> Array:
+        """`forward` for each of several slices, at a fraction of the cost."""
+        sinograms = np.zeros((len(images), *self._sinogram_shape), np.float32)
+
+        def project(half: _Half, slices: slice, views: slice) -> None:
+            count, length = self._shape[::-1] if half.transposed else self._shape
+            own, pad = half.views[views], _padding(half.forward)
+            sums = interleaved.vectors(len(own), self._sinogram_shape[1])
+            lines = interleaved.vectors(interleaved.TILE, length + 2 * pad)
+            for top, bottom in spans(count, interleaved.TILE):
+                interleaved.interleave(images[slices], np.arange(top, bottom), half.transposed, pad, lines)
+                interleaved.resample_add(sums, lines, pad, half.forward[views], top, bottom - top, True)
+            sums[half.reverse[views]] = sums[half.reverse[views], ::-1]
+            interleaved.add_lines(sums, own, False, sinograms[slices])
+
+        groups = _lane_groups(len(images))
+        pieces = -(-thread_count() // (len(groups) * len(self._halves)))
+        jobs = [
+            (half, slices, slice(*span))
+            for slices in groups
+            for half in self._halves
+            for span in spans(len(half.views), min(_VIEWS_AT_ONCE, -(-len(half.views) // pieces)))
+        ]
+        parallel_map(lambda job: project(*job), jobs)
+        return sinograms
+
+    def backward_stack(self, sinograms: Array) -> Array:
+        images = np.zeros((len(sinograms), *self._shape), np.float32)
+
+        def spread(half: _Half, slices: slice, first: int, last: int) -> None:
+            pad, length = _padding(half.backward), self._shape[0 if half.transposed else 1]
+            views = interleaved.vectors(len(half.views), self._sinogram_shape[1] + 2 * pad)
+            interleaved.interleave(sinograms[slices], half.views, False, pad, views)
+            views[half.reverse] = views[half.reverse, ::-1]
+            sums = interleaved.vectors(interleaved.TILE, length)
+            for top in range(first, last, interleaved.TILE):
+                lines = np.arange(top, min(top + interleaved.TILE, last))
+                sums[:] = 0
+                interleaved.resample_add(sums, views, pad, half.backward, top, len(lines), False)
+                interleaved.add_lines(sums, lines, half.transposed, images[slices])
+
+        groups = _lane_groups(len(sinograms))
+        pieces = -(-thread_count() // len(groups))
+        for half in self._halves:  # in turn, since both add to every pixel
+            count = self._shape[1 if half.transposed else 0]
+            jobs = [(half, slices, *span) for slices in groups for span in spans(count, -(-count // pieces))]
+            parallel_map(lambda job: spread(*job), jobs)
+        return images
+
     def _for_halves(self, function: Callable[[_Half], object]) -> list:
         """Two threads take a half each, set-up included, if the halves are alike. More threads share each half."""
         alike = 0.8 < len(self._halves[0].views) / len(self._halves[-1].views) < 1.25
@@ -90,6 +141,15 @@ class Joseph:
     def _in_pieces(self, function: Callable[[int, int], None], total: int) -> None:
         threads = min(thread_count(), max(1, self._work // _THREADED_FROM))
         parallel_map(lambda span: function(*span), spans(total, -(-total // threads)))
+
+
+def _lane_groups(slices: int) -> list[slice]:
+    return [slice(*span) for span in spans(slices, interleaved.LANES)]
+
+
+def _padding(table: Array) -> int:
+    """Enough zeros for every tap of a position that only just reaches the line."""
+    return 2 * int(np.ceil(1 / table[:, 3].min())) + 1
 
 
 def _padded_lines(image: Array, transposed: bool) -> Array:

@@ -17,6 +17,8 @@ from .astra_cuda import CudaCalls
 from .geometry import Geometry, Grid, ray_vectors, some_views
 from .joseph import Joseph
 
+_SHARED_FROM = 4  # slices; fewer are quicker one by one than in half-empty vectors
+
 
 class _Backend(Protocol):
     def forward(self, image: Array) -> Array: ...
@@ -105,12 +107,22 @@ class Projector(LinearOperator):
         return self._borrowed_id is not None
 
     def forward(self, image: Array) -> Array:
-        """The (views, rays) sinogram of a (rows, columns) image."""
-        return self._compute().forward(_as_float32(image, self.image_shape, "image"))
+        """The (views, rays) sinogram of a (rows, columns) image, or those of a stack of images."""
+        image, backend = _as_float32(image, self.image_shape, "image"), self._compute()
+        if image.ndim == 2:
+            return backend.forward(image)
+        if isinstance(backend, Joseph) and len(image) >= _SHARED_FROM:
+            return backend.forward_stack(image)
+        return np.stack([backend.forward(one) for one in image])
 
     def backward(self, sinogram: Array) -> Array:
-        """The unfiltered back projection of a (views, rays) sinogram."""
-        return self._compute().backward(_as_float32(sinogram, self.sinogram_shape, "sinogram"))
+        """The unfiltered back projection of a (views, rays) sinogram, or those of a stack of sinograms."""
+        sinogram, backend = _as_float32(sinogram, self.sinogram_shape, "sinogram"), self._compute()
+        if sinogram.ndim == 2:
+            return backend.backward(sinogram)
+        if isinstance(backend, Joseph) and len(sinogram) >= _SHARED_FROM:
+            return backend.backward_stack(sinogram)
+        return np.stack([backend.backward(one) for one in sinogram])
 
     def norm_squared(self) -> float:
         """The largest eigenvalue of back projection after projection, by power iteration on the pair in use."""
@@ -188,6 +200,6 @@ def _describe(projector_id: int) -> tuple[Geometry, Geometry, str]:
 
 
 def _as_float32(values: Array, shape: tuple[int, int], name: str) -> Array:
-    if np.shape(values) != shape or np.iscomplexobj(values):
+    if np.shape(values)[-2:] != shape or np.ndim(values) > 3 or not np.size(values) or np.iscomplexobj(values):
         raise ValueError(f"the {name} must be real and of shape {shape}, but has shape {np.shape(values)}")
     return np.require(values, np.float32, ["C", "W", "A", "E"])

@@ -1,13 +1,17 @@
 """What all priors share: saving, and a name under which ASTRA can pass them to the plugin."""
 
 import os
+import threading
 import uuid
 import weakref
-from typing import Any, ClassVar
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ClassVar, TypeVar
 
 from ..runtime.arrays import Array
 from .archive import write_archive
 
+Value = TypeVar("Value")
 TOKEN_PREFIX = "astra_dict-prior-"
 _by_token: "weakref.WeakValueDictionary[str, Prior]" = weakref.WeakValueDictionary()
 _tokens: "weakref.WeakKeyDictionary[Prior, str]" = weakref.WeakKeyDictionary()
@@ -53,6 +57,21 @@ def prior_of_token(token: str) -> Prior:
         raise ValueError(
             "the prior object no longer exists in this process; keep a reference to it, or pass its file's path"
         ) from None
+
+
+def per_prior(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Compute a function of a prior and of plain arguments once, and keep the value as long as the prior lives."""
+    values: weakref.WeakKeyDictionary[Prior, dict[tuple[object, ...], Value]] = weakref.WeakKeyDictionary()
+    lock = threading.Lock()
+
+    @wraps(function)
+    def cached(prior: Prior, *arguments: object) -> Value:
+        with lock:
+            if arguments not in (known := values.setdefault(prior, {})):
+                known[arguments] = function(prior, *arguments)
+            return known[arguments]
+
+    return cached
 
 
 def frozen(array: Array) -> Array:

@@ -1,5 +1,6 @@
 """Training images, and patches drawn from them."""
 
+import math
 import os
 
 import numpy as np
@@ -40,28 +41,29 @@ def training_images(images: object, patch_shape: tuple[int, int]) -> list[Array]
     return slices
 
 
-def _any_in_patch(flags: Array, patch_shape: tuple[int, int]) -> Array:
-    """For each patch, by its top left corner: whether it covers a flagged pixel."""
-    rows, columns = patch_shape
-    spread = maximum_filter(flags, size=patch_shape, origin=(-(rows // 2), -(columns // 2)))
-    return spread[: flags.shape[0] - rows + 1, : flags.shape[1] - columns + 1]
+def _any_in_patch(flags: Array, patch_shape: tuple[int, ...]) -> Array:
+    """For each patch, by its first corner: whether it covers a flagged pixel."""
+    spread = maximum_filter(flags, size=patch_shape, origin=[-(side // 2) for side in patch_shape])
+    return spread[tuple(slice(max(0, n - side + 1)) for n, side in zip(flags.shape, patch_shape, strict=True))]
 
 
-def usable_corners(image: Array, patch_shape: tuple[int, int]) -> Array:
-    """Which patches, by their top left corner, are free of NaN and not all zero."""
+def usable_corners(image: Array, patch_shape: tuple[int, ...]) -> Array:
+    """Which patches, by their first corner, are free of NaN and not all zero."""
     return ~_any_in_patch(np.isnan(image), patch_shape) & _any_in_patch(image != 0, patch_shape)
 
 
-def symmetries(side: int) -> list[Array]:
-    """The eight flips and quarter turns of a square patch, as orders of its pixels."""
-    pixels = np.arange(side * side).reshape(side, side)
-    return [np.rot90(flip, turns).ravel() for flip in (pixels, pixels.T) for turns in range(4)]
+def symmetries(shape: tuple[int, ...]) -> list[Array]:
+    """A patch's flips and quarter turns within its slices, and its flip across them, as orders of its pixels."""
+    pixels = np.arange(math.prod(shape)).reshape(shape)
+    flips = [pixels, pixels.swapaxes(-1, -2)]
+    flips += [flip[::-1] for flip in flips if len(shape) == 3]
+    return [np.rot90(flip, turns, (-2, -1)).ravel() for flip in flips for turns in range(4)]
 
 
 class PatchSource:
-    """Every usable overlapping patch of some images, numbered from 0 to ``len(source)``."""
+    """Every usable overlapping patch of some images or volumes, numbered from 0 to ``len(source)``."""
 
-    def __init__(self, images: list[Array], patch_shape: tuple[int, int]) -> None:
+    def __init__(self, images: list[Array], patch_shape: tuple[int, ...]) -> None:
         self._shape = patch_shape
         self._images = [image for image in images if min(np.subtract(image.shape, patch_shape)) >= 0]
         self._usable = [usable_corners(image, patch_shape) for image in self._images]
@@ -73,7 +75,7 @@ class PatchSource:
     def patches(self, numbers: Array) -> Array:
         """Those patches, as rows of a (t, p) array."""
         owners = np.searchsorted(self._bounds, numbers, side="right") - 1
-        patches = np.empty((len(numbers), self._shape[0] * self._shape[1]), np.float32)
+        patches = np.empty((len(numbers), math.prod(self._shape)), np.float32)
         for owner in np.unique(owners):
             mine, usable = np.flatnonzero(owners == owner), self._usable[owner]
             corners = np.flatnonzero(usable)[numbers[mine] - self._bounds[owner]]

@@ -38,10 +38,10 @@ def connect(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def run_on_cluster(job: Job, slices: Sequence[int], client: Any) -> Iterator[FinishedSlice]:
+def run_on_cluster(job: Job, slabs: Sequence[range], client: Any) -> Iterator[FinishedSlice]:
     from distributed import KilledWorker, as_completed
 
-    waiting = deque(batches(job, slices, 2 * max(1, sum(client.nthreads().values()))))
+    waiting = deque(batches(job, slabs, 2 * max(1, sum(client.nthreads().values()))))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # A task, as scattered data could not be made again after its worker is lost.

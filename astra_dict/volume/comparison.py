@@ -1,4 +1,4 @@
-"""One slice by every method, each scored on views that it has not seen."""
+"""A slab by every method, each scored on views that it has not seen."""
 
 import json
 import os
@@ -13,6 +13,7 @@ from ..formats.pictures import grey_limits, save_panels, save_tiff
 from ..operators.geometry import parallel_geometry
 from ..operators.projector import Projector
 from ..runtime.arrays import Array
+from ..runtime.checks import whole_number
 from ..runtime.files import atomic_write
 from ..runtime.progress import progress_bar
 from ..scans.angles import separation
@@ -23,6 +24,7 @@ from .partial import check_replaceable, protect_inputs
 
 VERSION = 1
 TITLES = {"fbp": "FBP", "sart": "SART", "tv": "TV", "prior": "Prior"}
+_SLAB = 16
 _MOST_HELD_OUT = 100
 _SAME_DIRECTION = 1e-3  # radians
 
@@ -33,23 +35,27 @@ def compare(
     prior: PriorLike,
     *,
     strength: float = 1.0,
+    slab: int | None = None,
     overwrite: bool = False,
     progress: bool = False,
     **parameters: Any,
 ) -> dict[str, float]:
-    """Reconstruct one slice with FBP, SART, TV and a prior, and score each on views held out of its fit.
+    """Reconstruct a slab with FBP, SART, TV and a prior, and score each on views held out of its fit.
 
-    The slice is the middle one of those that cross the sample. If ``open_scan(views=...)`` left views unused, they are
-    the held-out ones; otherwise every sixth view is.
+    The slab lies in the middle of the slices that cross the sample. TV and a mixture solve it as a volume, and three of
+    its slices are scored. If ``open_scan(views=...)`` left views unused, they are the held-out ones; otherwise every
+    sixth view is.
 
     Parameters
     ----------
     scan : Scan or path
     output : path
-        A folder for ``compare.png``, ``scores.json`` and each method's slice as a TIFF.
+        A folder for ``compare.png``, ``scores.json`` and each method's middle slice as a TIFF.
     prior : Mixture, Dictionary or path
     strength, **parameters
         For the prior, as in `reconstruct`.
+    slab : int
+        Its slices, 16 at most if left out. 1 compares the methods on one slice.
 
     Returns
     -------
@@ -69,29 +75,41 @@ def compare(
 
     fitted, held_out = split_views(job.reader)
     index = job.reader.filled_slices[len(job.reader.filled_slices) // 2]
-    seen, unseen = fitted.read_one(index), held_out.read_one(index)
-    if not unseen.values.any():
+    height = min(_SLAB if slab is None else whole_number(slab, "slab"), len(scan))
+    first = min(max(index - height // 2, 0), len(scan) - height)
+    job = replace(job, reader=fitted)
+    seen = [job.problem(sinogram) for sinogram in job.read(range(first, first + height))]
+    scored = sorted({index - first, *spread(height, 2).tolist()})
+    unseen = [held_out.read_one(first + at) for at in scored]
+    if not unseen[shown := scored.index(index - first)].values.any():
         raise ValueError(f"Slice {index} is blank. Choose --rows that cross the sample.")
+    measured, weights = np.array([one.values for one in unseen]), np.array([one.weights for one in unseen])
     predictor = Projector(*parallel_geometry(held_out.angles, held_out.rays, (job.grid, job.grid), job.center))
     images, scores, chosen = {}, {}, {}
     with progress_bar(len(methods), "Comparing", progress) as bar:
         for name, method in methods.items():
-            trial = replace(job, reader=fitted, method=method)
-            result = method.solve(*trial.problem(seen))
+            if method.searches:
+                method = method.tuned(lambda slices: seen[slices.start : slices.stop], [index - first], height)
+            if method.height > 1:
+                found = np.array(method.images(seen))[scored]
+            else:
+                found = np.array(method.images([seen[at] for at in scored]))
             # FBP puts nothing but artefacts outside the circle, and nobody would count those against it.
-            whole = _within_circle(result.image) if name == "fbp" else result.image
-            scores[name] = _relative_error(predictor.forward(whole), unseen.values, unseen.weights)
-            images[name], chosen[name] = job.crop(result.image), result.parameters
+            whole = _within_circle(found) if name == "fbp" else found
+            scores[name] = _relative_error(predictor.forward(whole), measured, weights)
+            images[name], chosen[name] = job.crop(found[shown]), method.options
             bar.update()
 
-    row = job.reader.rows[index * job.reader.recipe.binning.rows]
+    row_of = job.reader.rows[:: job.reader.recipe.binning.rows]
+    row, where = row_of[index], {"slab": height, "scored_rows": [row_of[first + at] for at in scored]}
     counts = {"fitted_views": len(fitted.views), "held_out_views": len(held_out.views)}
     caption = (
-        f"Row {row} from {len(fitted.views)} views; error on {len(held_out.views)} other views, their noise included"
+        f"Row {row}{f', in a slab of {height},' if height > 1 else ''} from {len(fitted.views)} views; "
+        f"error on {len(held_out.views)} other views, their noise included"
     )
     _save_pictures(folder, images, scores, caption)
     with atomic_write(folder / "scores.json") as file:
-        summary = {"version": VERSION, "row": row, **counts, "scores": scores, "parameters": chosen}
+        summary = {"version": VERSION, "row": row, **where, **counts, "scores": scores, "parameters": chosen}
         file.write(json.dumps(summary, indent=1).encode())
     return scores
 
@@ -117,8 +135,8 @@ def _shares_direction(angles: Array, others: Array) -> Array:
 
 
 def _within_circle(image: Array) -> Array:
-    offsets = np.arange(len(image)) - (len(image) - 1) / 2
-    return image * (np.hypot(offsets[:, None], offsets) <= len(image) / 2)
+    offsets = np.arange(image.shape[-1]) - (image.shape[-1] - 1) / 2
+    return image * (np.hypot(offsets[:, None], offsets) <= image.shape[-1] / 2)
 
 
 def _relative_error(predicted: Array, measured: Array, weights: Array) -> float:

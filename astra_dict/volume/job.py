@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 from ..formats.limits import MAX_SIDE
@@ -10,10 +11,13 @@ from ..operators.geometry import parallel_geometry
 from ..operators.projector import Projector
 from ..runtime.arrays import Array
 from ..runtime.checks import whole_number
-from ..runtime.threads import limit_threads
+from ..runtime.threads import limit_threads, spans
 from ..scans.prepare import Sinogram
 from ..scans.scan import Scan, SinogramReader, reader_of
-from .method import Method, Slice, slices_to_tune_on
+from .method import Method, Slice
+from .slabs import Slabs
+
+ROWS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class FinishedSlice:
     index: int
     image: Array
     masked: Counter[str]
+    slab: int | None = None  # if this is only a slab's share of the slice, that slab's first slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +66,31 @@ class Job:
     def crop(self, image: Array) -> Array:
         return image[self.margin : self.margin + self.size, self.margin : self.margin + self.size].copy()
 
-    def tuned(self, total: int, progress: bool) -> tuple["Job", list[FinishedSlice]]:
-        """The job with its parameters found, and the slices that were finished on the way."""
+    @property
+    def slabs(self) -> Slabs:
+        return Slabs(len(self.reader.rows) // self.reader.recipe.binning.rows, self.method.height)
+
+    def read(self, slices: range) -> Iterator[Sinogram]:
+        """A few rows at a time, since raw readings take several times the room of their sinograms."""
+        for start, stop in spans(len(slices), ROWS_AT_ONCE):
+            yield from self.reader.read(slices[start:stop])
+
+    def tuned(self, progress: bool) -> "Job":
+        """The job with its parameters found."""
         if not self.method.searches:
-            return self, []
-        chosen = slices_to_tune_on(self.reader.filled_slices, total)
-        sinograms = {at: self.reader.read_one(at) for at in chosen}
-        method, images = self.method.tuned({at: self.problem(one) for at, one in sinograms.items()}, progress)
-        finished = [FinishedSlice(at, self.crop(image), sinograms[at].masked) for at, image in images.items()]
-        return replace(self, method=method), finished
+            return self
+
+        def read(slices: range) -> list[Slice]:
+            return [self.problem(sinogram) for sinogram in self.read(slices)]
+
+        return replace(self, method=self.method.tuned(read, self.reader.filled_slices, self.slabs.total, progress))
 
     def run(self, slices: range, threads: int, gpu: int | None = None) -> Iterator[FinishedSlice]:
-        for index, sinogram in zip(slices, self.reader.read(slices), strict=True):
+        """One of the `slabs`, or any run of slices that are solved one by one."""
+        sinograms = self.read(slices)
+        for slab in [slices] if self.method.height > 1 else [range(at, at + 1) for at in slices]:
+            own = list(islice(sinograms, len(slab)))
             with limit_threads(threads):
-                image = self.method.image(*self.problem(sinogram, gpu))
-            yield FinishedSlice(index, self.crop(image), sinogram.masked)
+                images = self.method.images([self.problem(sinogram, gpu) for sinogram in own])
+            for index, image, sinogram, share in zip(slab, images, own, self.slabs.shares(slab), strict=True):
+                yield FinishedSlice(index, share * self.crop(image), sinogram.masked, slab.start if share < 1 else None)

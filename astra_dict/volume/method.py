@@ -1,11 +1,11 @@
-"""A way of reconstructing slices, tuned once for all of them."""
+"""A way of reconstructing slices or slabs, tuned once for all of them."""
 
 import hashlib
 import inspect
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,20 +13,29 @@ from typing import Any
 import numpy as np
 
 from .. import baselines
+from ..classical.choices import prepare_tv
+from ..fitting.neighbours import related_slices
+from ..fitting.noise import estimate_noise
+from ..fitting.problem import Problem
 from ..formats.frames import spread
+from ..inputs import make_problem, make_slab
 from ..operators.filtering import filtered_back_projection
 from ..operators.projector import Projector
 from ..priors.base import Prior
-from ..reconstruction import as_prior, check_parameters, reconstruct
-from ..result import Result
+from ..reconstruction import as_prior, check_parameters, parameter_names, start
+from ..result import Run
 from ..runtime.arrays import Array
 from ..runtime.checks import positive_number, whole_number
 from ..runtime.progress import progress_bar
-from ..runtime.threads import parallel_map, thread_count
+from ..runtime.threads import parallel_map, serial_blas, thread_count
+from .slabs import usual_height
 
 BASELINES = ("fbp", "sart", "tv")
 PriorLike = Prior | str | os.PathLike[str]
 Slice = tuple[Array, Projector, Array | None]  # sinogram, geometry, weights
+Reader = Callable[[range], list[Slice]]
+_TUNING_HEIGHT = 8  # slices; the depth of the largest usual cube
+_REPAYS_THREE = 24  # times the slices that one search takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +59,7 @@ class Method:
         if (prior is None) != (method in BASELINES):
             raise ValueError("Give either a prior (--prior FILE) or a method (--method fbp, sart or tv), and not both.")
         options = dict(parameters or {})
+        slab = options.pop("slab", None)
         if prior is not None:
             loaded = as_prior(prior)
             options |= {} if method is None else {"method": method}  # a dictionary's solver
@@ -59,55 +69,95 @@ class Method:
         if iterations is not None:
             options["iterations"] = whole_number(iterations, "iterations")
         if prior is not None:
-            return cls(
-                loaded.kind, loaded, options, Path(prior).absolute() if isinstance(prior, str | os.PathLike) else None
-            )
+            file = Path(prior).absolute() if isinstance(prior, str | os.PathLike) else None
+            return cls(loaded.kind, loaded, options, file).with_slab(slab)
         if useless := set(options) - set(inspect.signature(getattr(baselines, str(method))).parameters):
             raise ValueError(f"{' and '.join(sorted(useless))} would have no effect on {method}. Leave that out.")
-        return cls(str(method), None, options)
+        return cls(str(method), None, options).with_slab(slab)
+
+    def with_slab(self, height: int | None) -> "Method":
+        if height is None or (whole_number(height, "slab") == 1 and not self.solves_slabs):
+            return self
+        if not self.solves_slabs:
+            raise ValueError(f"slab would have no effect on {self.name}, which takes a slice at a time. Leave it out.")
+        return replace(self, options=self.options | {"slab": int(height)})
 
     @property
     def searches(self) -> bool:
         return self.name not in ("fbp", "sart")
 
-    def solve(self, sinogram: Array, projector: Projector, weights: Array | None) -> Result:
-        if self.prior is None:
-            return getattr(baselines, self.name)(sinogram, projector, weights=weights, **self.options)
-        return reconstruct(sinogram, projector, self.prior, weights=weights, **self.options)
+    @property
+    def solves_slabs(self) -> bool:
+        return self.name == "tv" if self.prior is None else "neighbours" in parameter_names(self.prior)
 
-    def image(self, sinogram: Array, projector: Projector, weights: Array | None) -> Array:
-        """Like `solve`, but a blank slice in a volume is not an error."""
-        if _is_blank(sinogram, weights):
-            return np.zeros(projector.image_shape, np.float32)
+    @property
+    def height(self) -> int:
+        """Of a slab, once tuned. Parameters from before there were slabs mean slice by slice."""
+        return self.options.get("slab", 1)
+
+    def images(self, slices: Sequence[Slice]) -> list[Array]:
+        """Of a slab's slices, solved together as far as they belong together. A blank slice is not an error here."""
+        images = [np.zeros(projector.image_shape, np.float32) for _, projector, _ in slices]
+        for run, problem in _runs(slices) if self.height > 1 else _one_by_one(slices):
+            images[run.start : run.stop] = self._image(problem).reshape(len(run), *problem.projector.image_shape)
+        return images
+
+    def _image(self, problem: Problem) -> Array:
+        if self.searches:
+            run = self._start(problem)
+            run.advance(self.options.get("iterations", run.solver.max_iterations))
+            return run.solver.image
         if self.name == "fbp" and not self.options:  # a Result's misfit would take as long as the image
-            return filtered_back_projection(projector, sinogram, weights)
-        return self.solve(sinogram, projector, weights).image
+            return filtered_back_projection(problem.projector, problem.sinogram, problem.weights)
+        solve = getattr(baselines, self.name)
+        return solve(problem.sinogram, problem.projector, weights=problem.weights, **self.options).image
 
-    def tuned(self, slices: Mapping[int, Slice], progress: bool = False) -> tuple["Method", dict[int, Array]]:
-        """Search on each slice and keep the most typical outcome, so that no odd slice decides for the volume.
+    def _start(self, problem: Problem) -> Run:
+        options = {name: value for name, value in self.options.items() if name not in ("iterations", "slab")}
+        if self.prior is not None:
+            return start(problem, self.prior, options.pop("strength", 1.0), options)
+        with serial_blas():
+            return Run(problem, *prepare_tv(problem, **options))
 
-        Also returns the image of the slice that gave it, which need not be computed again.
-        """
-        usable = [at for at, (sinogram, _, weights) in slices.items() if not _is_blank(sinogram, weights)]
-        if not usable:
+    def tuned(self, read: Reader, candidates: Sequence[int], total: int, progress: bool = False) -> "Method":
+        """Search on a thin slab around some of the `candidates`, or on those slices if neighbours do not help."""
+        if (
+            self.solves_slabs
+            and total > 1
+            and self.options.get("slab") != 1
+            and self.options.get("neighbours") != "none"
+        ):
+            height = min(_TUNING_HEIGHT, self.options.get("slab", total), total)
+            firsts = {min(max(at - height // 2, 0), total - height) for at in _some(candidates, total // height)}
+            runs = [_runs(read(range(first, first + height))) for first in sorted(firsts)]
+            longest = [max(some, key=lambda run: len(run[0]))[1] for some in runs if some]
+            if slabs := [problem for problem in longest if problem.is_slab]:
+                parameters = self._most_typical(slabs, progress)
+                if parameters["neighbours"] != "none":
+                    usual = usual_height(*slabs[0].projector.shape[::-1])
+                    return self.with_parameters(parameters).with_slab(self.options.get("slab", usual))
+        problems = [problem for at in _some(candidates, total) for _, problem in _one_by_one(read(range(at, at + 1)))]
+        if not problems:
             raise ValueError("The slices to tune on are blank. Choose rows that cross the sample.")
-        with progress_bar(len(usable), "Tuning", progress) as bar:
+        return self.with_parameters(self._most_typical(problems, progress)).with_slab(1)
 
-            def search(at: int) -> Result:
-                result = self.solve(*slices[at])
+    def _most_typical(self, problems: list[Problem], progress: bool) -> dict[str, Any]:
+        """The outcome of one search among several, so that no odd slice decides for the volume."""
+        with progress_bar(len(problems), "Tuning", progress) as bar:
+
+            def search(problem: Problem) -> dict[str, Any]:
+                parameters = self._start(problem).parameters
                 bar.update()
-                return result
+                return parameters
 
-            # Searches side by side as far as that fills the threads; the others use the threads within.
-            abreast = len(usable) - len(usable) % thread_count()
-            results = parallel_map(search, usable[:abreast]) + [search(at) for at in usable[abreast:]]
-        distances = [sum(_distance(one.parameters, other.parameters) for other in results) for one in results]
-        typical = int(np.argmin(distances))
-        return self.with_parameters(results[typical].parameters), {usable[typical]: results[typical].image}
+            # Slices side by side as far as that fills the threads; the others use the threads within.
+            abreast = 0 if problems[0].is_slab else len(problems) - len(problems) % thread_count()
+            found = parallel_map(search, problems[:abreast]) + [search(problem) for problem in problems[abreast:]]
+        return min(found, key=lambda one: sum(_distance(one, other) for other in found))
 
-    def with_parameters(self, parameters: dict[str, Any]) -> "Method":
+    def with_parameters(self, parameters: Mapping[str, Any]) -> "Method":
         kept = {name: value for name, value in self.options.items() if name == "iterations"}
-        return replace(self, options=parameters | kept)
+        return replace(self, options={**parameters, **kept})
 
     def fingerprint(self) -> str | None:
         """Tells one prior from another by content."""
@@ -120,13 +170,35 @@ class Method:
         return digest.hexdigest()
 
 
-def slices_to_tune_on(candidates: Sequence[int], total: int) -> list[int]:
+def _some(candidates: Sequence[int], work: int) -> list[int]:
     """Three of the candidates, or one where the volume is so short that more searches would cost more than it."""
-    return [candidates[at] for at in spread(len(candidates), 3 if total >= 24 else 1)]
+    return [candidates[at] for at in spread(len(candidates), 3 if work >= _REPAYS_THREE else 1)]
 
 
-def _is_blank(sinogram: Array, weights: Array | None) -> bool:
-    return not (sinogram if weights is None else sinogram[weights > 0]).any()
+def _one_by_one(slices: Sequence[Slice]) -> list[tuple[range, Problem]]:
+    """The slices that are not blank."""
+    return [
+        (range(at, at + 1), make_problem(sinogram, projector, weights=weights))
+        for at, (sinogram, projector, weights) in enumerate(slices)
+        if (sinogram if weights is None else sinogram[weights != 0]).any()
+    ]
+
+
+def _runs(slices: Sequence[Slice]) -> list[tuple[range, Problem]]:
+    """The slabs and lone slices that remain between blank slices, changes of geometry and unrelated neighbours."""
+    stretches: list[list[tuple[range, Problem]]] = []
+    for at, problem in _one_by_one(slices):
+        if stretches and stretches[-1][-1][0].stop == at.start and stretches[-1][-1][1].projector is problem.projector:
+            stretches[-1].append((at, problem))
+        else:
+            stretches.append([(at, problem)])
+    runs = []
+    for stretch in stretches:
+        first, slab = stretch[0][0].start, make_slab([problem for _, problem in stretch])
+        for run in related_slices(slab, estimate_noise(slab)):
+            part = slab.part(slice(run.start, run.stop)) if len(run) > 1 else stretch[run.start][1]
+            runs.append((range(first + run.start, first + run.stop), part))
+    return runs
 
 
 def _distance(first: dict[str, Any], second: dict[str, Any]) -> float:

@@ -2,6 +2,7 @@
 
 The folder holds ``job.json`` (the record, with the settings and tuned parameters), ``volume`` (the file being filled),
 ``done.jsonl`` (a line for each slice, with its checksum) and ``lock``. Any step may be cut off and done again.
+Where two slabs overlap, the volume holds the share of the one that came first, and its line names that slab.
 """
 
 import errno
@@ -14,7 +15,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
@@ -22,8 +23,9 @@ from ..formats.volumes import Record, is_zarr, read_record, volume_type
 from ..runtime.arrays import Array
 from ..runtime.files import atomic_write
 from .job import FinishedSlice
+from .record import changed_settings
 
-VERSION = 1
+VERSION = 2
 _CONTENTS = ("replaced", "volume", "volume.new", "job.json", "done.jsonl")  # in the order of removal
 
 
@@ -56,6 +58,7 @@ class PartialVolume:
         self.output, self.shape, self.folder = output, shape, folder_of(output)
         self.volume = volume_type(output)(self.folder / "volume", shape)
         self.done: set[int] = set()
+        self._begun: dict[int, int] = {}  # by slice, the slab whose share of it the volume holds
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -81,10 +84,9 @@ class PartialVolume:
     def earlier_record(self, settings: dict[str, Any], overwrite: bool) -> Record | None:
         """The record of an interrupted run with these settings, if there was one."""
         earlier = read_job(self.folder)
-        if earlier is not None and earlier["settings"] == settings:
+        if earlier is not None and not (changed := changed_settings(earlier, settings)):
             return earlier
         if earlier is not None and _listed_slices(self.folder) and not overwrite:
-            changed = [name for name in settings if settings[name] != earlier["settings"].get(name)]
             raise ValueError(
                 f"{self.output} was begun with other settings ({', '.join(changed)}), and cannot be continued with "
                 "these. Repeat the first command, or start afresh with --overwrite."
@@ -93,7 +95,7 @@ class PartialVolume:
 
     def is_in_place(self, record: Record) -> bool:
         """Whether the earlier run got as far as moving the volume to its name."""
-        is_moved = not self.volume.path.exists() and len(_listed_slices(self.folder)) == self.shape[0]
+        is_moved = not self.volume.path.exists() and count_done(self.folder) == self.shape[0]
         return is_moved and read_record(self.output) == record
 
     def save_job(self, record: Record) -> None:
@@ -103,8 +105,10 @@ class PartialVolume:
     def open(self, record: Record) -> None:
         """Check what the volume holds, or make it."""
         if self.volume.path.exists():
-            self.done = {index for index, (crc, _) in _listed_slices(self.folder).items() if self._holds(index, crc)}
-        if not self.done:
+            held = {index: line for index, line in _listed_slices(self.folder).items() if self._holds(index, line.crc)}
+            self.done = {index for index, line in held.items() if line.slab is None}
+            self._begun = {index: line.slab for index, line in held.items() if line.slab is not None}
+        if not self.done and not self._begun:
             _remove(self.folder / "done.jsonl")
             _remove(self.volume.path)
             fresh = type(self.volume)(self.folder / "volume.new", self.shape)
@@ -123,12 +127,24 @@ class PartialVolume:
         if needed > free:
             raise OSError(errno.ENOSPC, f"the disk has {free / 1e6:,.1f} MB free and {needed / 1e6:,.1f} MB are needed")
 
+    def lacks(self, index: int, slab: int | None) -> bool:
+        """Whether a slice still needs the share of the slab that starts at `slab`."""
+        return index not in self.done and self._begun.get(index, -1) != slab
+
     def add(self, finished: FinishedSlice) -> None:
-        self.volume.write(finished.index, finished.image)
-        line = json.dumps([finished.index, _checksum(finished.image), finished.masked])
+        index, image, slab = finished.index, finished.image, finished.slab
+        if not self.lacks(index, slab):
+            return
+        if self._begun.pop(index, None) is not None:
+            image, slab = image + self.volume.read(index), None
+        self.volume.write(index, image)
+        line = json.dumps([index, _checksum(image), finished.masked, slab])
         with (self.folder / "done.jsonl").open("a") as file:
             file.write(f"\n{line}")  # the break comes first, to end a line that was cut off
-        self.done.add(finished.index)
+        if slab is None:
+            self.done.add(index)
+        else:
+            self._begun[index] = slab
 
     def publish(self) -> None:
         self.volume.flush()
@@ -138,7 +154,7 @@ class PartialVolume:
         self.volume.path.replace(self.output)
 
     def total_masked(self) -> Counter[str]:
-        return sum((masked for _, masked in _listed_slices(self.folder).values()), Counter())
+        return sum((line.masked for line in _listed_slices(self.folder).values()), Counter())
 
     def remove(self) -> None:
         for path in (*self.folder.glob(".*.tmp"), *(self.folder / name for name in _CONTENTS)):
@@ -151,7 +167,7 @@ def read_job(folder: Path) -> Record | None:
         return None
     try:
         job = json.loads(path.read_bytes())
-        if job["version"] == VERSION and isinstance(job["record"]["settings"], dict):
+        if job["version"] in (1, VERSION) and isinstance(job["record"]["settings"], dict):
             return job["record"]
     except (ValueError, KeyError, TypeError):
         pass
@@ -159,16 +175,22 @@ def read_job(folder: Path) -> Record | None:
 
 
 def count_done(folder: Path) -> int:
-    return len(_listed_slices(folder))
+    return sum(line.slab is None for line in _listed_slices(folder).values())
 
 
-def _listed_slices(folder: Path) -> dict[int, tuple[int, Counter[str]]]:
+class _Line(NamedTuple):
+    crc: int
+    masked: Counter[str]
+    slab: int | None = None
+
+
+def _listed_slices(folder: Path) -> dict[int, _Line]:
     listed = {}
     with suppress(FileNotFoundError):
         for line in (folder / "done.jsonl").read_bytes().splitlines():
             with suppress(ValueError, TypeError):  # a line that was cut off
-                index, crc, masked = json.loads(line)
-                listed[index] = crc, Counter(masked)
+                index, crc, masked, *slab = json.loads(line)
+                listed[index] = _Line(crc, Counter(masked), *slab)
     return listed
 
 

@@ -40,6 +40,14 @@ def settings_of(job: Job, scan: Scan) -> dict[str, Any]:
     return _plain(settings)
 
 
+def changed_settings(earlier: Record, settings: dict[str, Any]) -> list[str]:
+    """The settings in which a run would differ from an earlier one."""
+    options = dict(settings["options"])
+    if options.get("slab") == 1 and "slab" not in earlier["parameters"]:  # it was begun when all went slice by slice
+        del options["slab"]
+    return [name for name, value in (settings | {"options": options}).items() if value != earlier["settings"].get(name)]
+
+
 def make_record(tuned: Job, scan: Scan, settings: dict[str, Any]) -> Record:
     reader = tuned.reader
     reaches = (tuned.center + 0.5, reader.rays - 0.5 - tuned.center)

@@ -7,19 +7,18 @@ from ..formats.frames import spread
 from ..operators.geometry import Geometry
 from ..runtime.arrays import Array
 from ..scans.values import ray_noise
-from .method import slices_to_tune_on
 
 _CANDIDATES = 9
 
 
-def tuning_slices(sinograms: Array) -> list[int]:
+def filled_slices(sinograms: Array | list[Array]) -> list[int]:
     """A few of the (slices, views, rays) that cross the sample."""
     candidates = spread(len(sinograms), _CANDIDATES)
     if not any(sinograms[at].any() for at in candidates):
         candidates = np.flatnonzero([sinogram.any() for sinogram in sinograms])[:_CANDIDATES]
     looked_at = [np.nan_to_num(sinograms[at], posinf=0, neginf=0) for at in candidates]
     signal = np.array([max(0, sinogram.var() - ray_noise(sinogram) ** 2) for sinogram in looked_at])
-    return slices_to_tune_on(candidates[signal >= 0.02 * signal.max(initial=0)].tolist(), len(sinograms))
+    return candidates[signal >= 0.02 * signal.max(initial=0)].tolist()
 
 
 def slice_geometry(proj_geom: Geometry, vol_geom: Geometry) -> tuple[Geometry, Geometry, Array]:

@@ -1,4 +1,4 @@
-"""From a scan to a volume file: tune once, then stream the slices."""
+"""From a scan to a volume file: tune once, then stream the slabs."""
 
 import errno
 import logging
@@ -8,6 +8,8 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..formats.frames import spread
 from ..formats.pictures import grey_limits, save_panels
@@ -24,6 +26,7 @@ from .record import describe_parameters, make_record, settings_of
 from .workers import run_locally
 
 log = logging.getLogger("astra_dict")
+_CUT_SLICES = 460  # about what the preview has pixels for
 
 
 def reconstruct_volume(
@@ -35,6 +38,7 @@ def reconstruct_volume(
     size: int | None = None,
     strength: float = 1.0,
     iterations: int | None = None,
+    slab: int | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
@@ -58,6 +62,9 @@ def reconstruct_volume(
         The side of a slice in pixels; ``scan.size`` if left out.
     strength, iterations
         As in `reconstruct`.
+    slab : int
+        For a mixture and TV, the most slices that are solved together: 48, or fewer if they are large. 1 gives slice
+        by slice.
     workers : int
         Processes that share the threads and GPUs. Left out, it suits the machine and the job.
     scheduler : str, or a Dask cluster or client
@@ -72,7 +79,7 @@ def reconstruct_volume(
     dict
         The record that is stored with the volume, and under ``"masked"`` the number of readings masked, by reason.
     """
-    chosen = Method.choose(prior, method, strength, iterations, parameters)
+    chosen = Method.choose(prior, method, strength, iterations, parameters | {"slab": slab})
     if workers is not None and scheduler is not None:
         raise ValueError("--workers and --scheduler exclude each other: a cluster brings its own workers.")
     workers = None if workers is None else whole_number(workers, "workers")
@@ -110,12 +117,9 @@ def preview_path(output: Path) -> Path:
 def _begin(partial: PartialVolume, job: Job, scan: Scan, settings: dict[str, Any], progress: bool) -> Record:
     partial.remove()
     partial.require_space(len(scan))
-    tuned, finished = job.tuned(len(scan), progress)
-    record = make_record(tuned, scan, settings)
+    record = make_record(job.tuned(progress), scan, settings)
     partial.save_job(record)
     partial.open(record)
-    for one in finished:
-        partial.add(one)
     return record
 
 
@@ -126,11 +130,11 @@ def _resume(partial: PartialVolume, record: Record) -> Record:
 
 
 def _fill(partial: PartialVolume, job: Job, workers: int | None, client: Any, progress: bool) -> None:
-    missing = [index for index in range(partial.shape[0]) if index not in partial.done]
+    missing = [slab for slab in job.slabs.all if any(partial.lacks(index, slab.start) for index in slab)]
     if job.method.options:
         log.info("Parameters: %s", describe_parameters(job.method.options))
     slices: Any = run_locally(job, missing, workers) if client is None else run_on_cluster(job, missing, client)
-    with closing(slices), progress_bar(len(missing), "Slices", progress) as bar:
+    with closing(slices), progress_bar(sum(map(len, missing)), "Slices", progress) as bar:
         for finished in slices:
             partial.add(finished)
             bar.update()
@@ -142,8 +146,13 @@ def _save_preview(partial: PartialVolume, job: Job) -> None:
     panels = [
         (f"slice {at} (row {first_row[at]})", partial.volume.read(at)) for at in spread(partial.shape[0], 3).tolist()
     ]
+    limits = grey_limits([image for _, image in panels])
+    if partial.shape[0] > 1:
+        middle, slices = partial.shape[1] // 2, spread(partial.shape[0], _CUT_SLICES).tolist()
+        cut = np.array([partial.volume.read(at)[middle].copy() for at in slices])
+        panels.append((f"cut across the slices, at row {middle} of each", cut))
     caption = f"{job.method.name}, {len(reader.views)} views, center {reader.recipe.binning.column(job.center):.2f}"
-    save_panels(preview_path(partial.output), [panels], grey_limits([image for _, image in panels]), caption)
+    save_panels(preview_path(partial.output), [panels], limits, caption)
 
 
 @contextmanager

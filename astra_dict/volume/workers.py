@@ -17,7 +17,8 @@ from tqdm.auto import tqdm
 
 from ..runtime.memory import total_memory
 from ..runtime.threads import thread_count
-from .job import FinishedSlice, Job
+from .job import ROWS_AT_ONCE, FinishedSlice, Job
+from .slabs import slice_bytes
 
 log = logging.getLogger("astra_dict")
 
@@ -25,8 +26,7 @@ _ATTEMPTS = 3
 _BYTES_AT_START = 3e8
 _MOST_GPUS = 64
 _BATCH_BYTES = 2**30
-_LONGEST_BATCH = 16
-_BYTES_PER_PIXEL = 400  # a solver's working memory, generously
+_BYTES_PER_PIXEL = 400  # a solver's working memory for a lone slice, generously
 _WORTH_A_WORKER = 4e9  # pixel updates that take as long as starting one
 _job: Job  # in a worker, what it was started for
 
@@ -45,9 +45,13 @@ def default_workers(job: Job, slices: int) -> int:
     """One for each GPU, or else for each thread, as far as the memory allows and the job repays starting them."""
     passes = 100 if job.method.searches else 10 if job.method.name == "sart" else 2
     work = slices * job.grid**2 * max(len(job.reader.views), 50) * passes
-    memory = _BYTES_PER_PIXEL * job.grid**2 + (2 * _batch_length(job) + 10) * _bytes_per_slice(job) + _BYTES_AT_START
-    limits = (gpu_count() or thread_count(), slices // 2, work / _WORTH_A_WORKER, 0.7 * total_memory() / memory)
-    return max(1, int(min(limits)))
+    height = len(job.slabs.all[-1])
+    solving = max(
+        _BYTES_PER_PIXEL * job.grid**2, height * slice_bytes(job.grid**2, job.reader.rays * len(job.reader.views))
+    )
+    reading = (2 * max(_batch_length(job), min(height, ROWS_AT_ONCE)) + 10) * _bytes_per_slice(job)
+    room = 0.7 * total_memory() / (solving + reading + _BYTES_AT_START)
+    return max(1, int(min(gpu_count() or thread_count(), slices // 2, work / _WORTH_A_WORKER, room)))
 
 
 def _bytes_per_slice(job: Job) -> int:
@@ -56,11 +60,14 @@ def _bytes_per_slice(job: Job) -> int:
 
 def _batch_length(job: Job) -> int:
     """Reading several rows at once pays only for FBP, where reading takes as long as solving."""
-    return max(1, min(_LONGEST_BATCH, _BATCH_BYTES // _bytes_per_slice(job))) if job.method.name == "fbp" else 1
+    return max(1, min(ROWS_AT_ONCE, _BATCH_BYTES // _bytes_per_slice(job))) if job.method.name == "fbp" else 1
 
 
-def batches(job: Job, slices: Sequence[int], workers: int) -> list[range]:
-    """Runs of consecutive slices, to be read together."""
+def batches(job: Job, slabs: Sequence[range], workers: int) -> list[range]:
+    """What a worker takes at a time: a slab, or a run of consecutive single slices to be read together."""
+    if job.method.height > 1:
+        return list(slabs)
+    slices = [slab.start for slab in slabs]
     length = min(_batch_length(job), -(-len(slices) // workers))
     runs: list[range] = []
     for index in slices:
@@ -71,12 +78,12 @@ def batches(job: Job, slices: Sequence[int], workers: int) -> list[range]:
     return runs
 
 
-def run_locally(job: Job, slices: Sequence[int], workers: int | None) -> Iterator[FinishedSlice]:
-    count = min(workers or default_workers(job, len(slices)), len(slices))
+def run_locally(job: Job, slabs: Sequence[range], workers: int | None) -> Iterator[FinishedSlice]:
+    count = min(workers or default_workers(job, sum(map(len, slabs))), len(slabs))
     if count > 1:
-        yield from _run_on_workers(job, deque(batches(job, slices, count)), count)
+        yield from _run_on_workers(job, deque(batches(job, slabs, count)), count)
     else:
-        for batch in batches(job, slices, 1):
+        for batch in batches(job, slabs, 1):
             yield from job.run(batch, thread_count())
 
 
@@ -125,7 +132,7 @@ def _run_on_workers(job: Job, waiting: deque[range], count: int) -> Iterator[Fin
 def lost_slice(batch: range) -> RuntimeError:
     return RuntimeError(
         f"Workers keep dying on slice {batch.start}, most likely for lack of memory. "
-        "Use fewer --workers, or give them more."
+        "Use fewer --workers or a smaller --slab, or give them more."
     )
 
 

@@ -1,0 +1,58 @@
+"""Solving the slabs of a stack in memory, for one caller or for several threads that each want a part of it."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable
+
+from ..runtime.arrays import Array
+from ..runtime.memory import total_memory
+from ..runtime.threads import limit_threads, parallel_map, thread_count
+from .method import Method, Reader
+from .slabs import Slabs, slice_bytes
+
+
+class Assembly:
+    """Each slab is solved once, by whichever thread needs it first, and kept until all its slices are handed out."""
+
+    def __init__(self, method: Method, read: Reader, total: int) -> None:
+        self._method, self._read, self._slabs = method, read, Slabs(total, method.height)
+        rays, pixels = read(range(1))[0][1].shape
+        self._at_once = max(1, int(0.5 * total_memory() / (min(method.height, total) * slice_bytes(pixels, rays))))
+        self._room = threading.Semaphore(self._at_once)
+        self._locks = {slab: threading.Lock() for slab in self._slabs.all}
+        self._solved: dict[range, list[Array]] = {}
+        self._handed_out: Counter[range] = Counter()
+        self._adding = threading.Lock()
+
+    def fill(self, volume: Array, first: int = 0, callers: int = 1, report: Callable[[], object] = int) -> None:
+        """Write the slices from `first` on into `volume`, and `report` each slab. `callers` share the threads."""
+        volume[...] = 0
+        slabs = [slab for slab in self._slabs.all if slab.start < first + len(volume) and first < slab.stop]
+        threads = max(1, thread_count() // min(callers, len(self._locks), self._at_once))
+
+        def add(slab: range) -> None:
+            wanted = range(max(slab.start, first), min(slab.stop, first + len(volume)))
+            images, shares = self._take(slab, len(wanted)), self._slabs.shares(slab)
+            with self._adding:  # a slice is the sum of two at most, so their order does not matter
+                for at in wanted:
+                    volume[at - first] += shares[at - slab.start] * images[at - slab.start]
+            report()
+
+        # Slabs side by side as far as that fills the threads; the others use the threads within.
+        abreast = len(slabs) - len(slabs) % threads if threads <= self._at_once else 0
+        with limit_threads(threads):
+            parallel_map(add, slabs[:abreast])
+            for slab in slabs[abreast:]:
+                add(slab)
+
+    def __len__(self) -> int:
+        """The number of slabs."""
+        return len(self._locks)
+
+    def _take(self, slab: range, count: int) -> list[Array]:
+        with self._locks[slab]:
+            if slab not in self._solved:
+                with self._room:
+                    self._solved[slab] = self._method.images(self._read(slab))
+            self._handed_out[slab] += count
+            return self._solved.pop(slab) if self._handed_out[slab] >= len(slab) else self._solved[slab]
