@@ -1,211 +1,44 @@
-"""Angle lists as people save them: any encoding, separator or decimal mark, with titles, headers and other columns."""
+"""Files of angles as people and instruments save them. What could be read in two ways is refused."""
 
-import codecs
-import re
-import unicodedata
-from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..runtime.arrays import Array
-from .angle_list import AngleList, AnglesError
+from .angle_list import AngleList, AnglesError, stated_angles
+from .angle_logs import read_log
+from .angle_tables import read_table
+from .angle_text import decode, filled_lines
 from .frames import reading
 from .limits import MAX_ANGLE_FILE_BYTES
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_UNIT_AFTER_NUMBER = re.compile(r"(?<=[\d.])[ ]*(\u00b0|deg(rees?)?\b|rad(ians?)?\b)", re.IGNORECASE)
-_ANGLE_WORD = re.compile(r"angle|theta|tilt|rot|omega|phi|winkel|deg|\u00b0|\u03b8|\brad", re.IGNORECASE)
-_COMMENT = re.compile(r"#|//|%|!")
-_SUMMARY = re.compile(r"\W*(total|sum|mean|average|count)\b", re.IGNORECASE)
-_BAD_CELL = re.compile(r"[-+]?(nan|inf(inity)?)|n/a|#[A-Z/0]+[!?]|#N/A|\([\d.,]+\)|[\d.]+-", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class _Line:
-    number: int
-    text: str
-    fields: list[str]
-
-    @property
-    def pattern(self) -> tuple[bool, ...]:
-        return tuple(bool(_NUMBER.fullmatch(field)) for field in self.fields)
+from .mdoc import read_mdoc
+from .plain_angles import read_columns
 
 
 def read_angle_file(path: Path) -> AngleList:
-    """Read a text or .npy list of angles. What could be read in two ways is refused."""
+    """Read a list, table, log or .mdoc file, or a .npy array."""
+    raw = _content(path)
+    if raw.startswith(b"\x93NUMPY"):
+        with reading(path):
+            return stated_angles(np.load(path, mmap_mode="r", allow_pickle=False), "", str(path))
+    text = decode(raw, path)
+    return named_angles(text, path) or read_columns(text, path)
+
+
+def read_text(path: Path) -> str:
+    return decode(_content(path), path)
+
+
+def named_angles(text: str, path: Path) -> AngleList | None:
+    """The angles of a text that calls them so."""
+    lines = filled_lines(text)
+    return read_mdoc(lines, path) or read_log(lines, path) or read_table(lines, path)
+
+
+def _content(path: Path) -> bytes:
     if not path.is_file():
         raise FileNotFoundError(
             f"The angle list {path} does not exist. Give --angles a file, or START:STOP in degrees."
         )
     if path.stat().st_size > MAX_ANGLE_FILE_BYTES:
         raise AnglesError(f"{path} is too large for an angle list: the limit is {MAX_ANGLE_FILE_BYTES} bytes.")
-    raw = path.read_bytes()
-    if raw.startswith(b"\x93NUMPY"):
-        with reading(path):
-            return angle_array(np.load(path, mmap_mode="r", allow_pickle=False), None, str(path))
-    text = _decode(raw, path)
-    values, heading = _parse(text, path)
-    return AngleList(
-        values, _stated_unit(" ".join([heading, *(m[0] for m in _UNIT_AFTER_NUMBER.findall(text))])), str(path)
-    )
-
-
-def angle_array(values: Array, unit: str | None, origin: str) -> AngleList:
-    values = np.squeeze(values)
-    if values.ndim != 1 or values.dtype.kind not in "uif":
-        raise AnglesError(f"{origin} should be a list of angles, but holds {values.dtype} of shape {values.shape}.")
-    return AngleList(np.array(values, np.float64), unit, origin)
-
-
-def _decode(raw: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw.count(0) > len(raw) / 4:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")  # digits are the same in every legacy code page
-    text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise AnglesError(f"{path} is not a text file. Save the angles as plain text or CSV, one to a line.")
-    text = unicodedata.normalize("NFKC", text.replace("\u00ba", "\u00b0"))
-    return re.sub("[\u2010-\u2015\u2212]", "-", re.sub("[\ufeff\u200b\u200e\u200f]", "", text))
-
-
-def _stated_unit(text: str) -> str | None:
-    radians = re.search(r"(?<![a-z])rad(ians?)?(?![a-z])", text, re.IGNORECASE)
-    degrees = re.search(r"(?<![a-z])(deg(rees?)?|grad)(?![a-z])|\u00b0", text, re.IGNORECASE)
-    return None if bool(radians) == bool(degrees) else "radians" if radians else "degrees"
-
-
-def _parse(text: str, path: Path) -> tuple[Array, str]:
-    """The angles, and the words above them that may name their unit."""
-    numbered = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1)]
-    bare = {number: _bare(line) for number, line in numbered}
-    separator = _separator([line for line in bare.values() if line], path)
-    lines = [_Line(number, line, _fields(bare[number], separator)) for number, line in numbered]
-    patterns = Counter(line.pattern for line in lines if any(line.pattern))
-    if not patterns:
-        raise AnglesError(f"{path} holds no numbers. An angle list has one angle for each projection.")
-    # Titles may hold numbers too, so the data are the lines of the commonest pattern.
-    pattern = max(patterns, key=lambda candidate: patterns[candidate] * sum(candidate) + all(candidate) / 2)
-    is_wrapped = all(pattern) and len(pattern) > 3
-    data = [line for line in lines if line.pattern == pattern or (is_wrapped and line.fields and all(line.pattern))]
-    above = [line for line in lines[: data[0].number - 1] if line.text]
-    _refuse_stray_lines(lines, data, path)
-    while len(data) > 1 and _SUMMARY.match(data[-1].text):
-        data.pop()
-    if len(data) == 1 or any(line.pattern != pattern for line in data):
-        fields = [field for line in data for field in line.fields if _NUMBER.fullmatch(field)]
-        return _numbers(fields), " ".join(line.text for line in above)
-    columns = {at: _numbers([line.fields[at] for line in data]) for at, numeric in enumerate(pattern) if numeric}
-    names = _column_names(above, separator, len(pattern))
-    chosen = _angle_column(columns, names)
-    if chosen is not None:
-        heading = names[chosen] if names and _stated_unit(names[chosen]) else " ".join(line.text for line in above)
-        return columns[chosen], heading
-    row_by_row = np.column_stack(list(columns.values())).ravel()
-    if _is_monotonic(row_by_row):
-        return row_by_row, " ".join(line.text for line in above)
-    raise AnglesError(
-        f"{path} has {len(columns)} columns of numbers, as in line {data[0].number}: {data[0].text[:60]!a}. "
-        "Put a header line above them that calls one of them 'angle', or keep that column only."
-    )
-
-
-def _bare(line: str) -> str:
-    """A line without comment, brackets and units; empty if it holds no word or number."""
-    line = _UNIT_AFTER_NUMBER.sub("", _COMMENT.split(line)[0])
-    line = re.sub(r"[\[\](){}]", " ", re.sub(r"np\.float\d+|array(?=\()", "", line)).strip()
-    return line if re.search(r"\w", line) else ""
-
-
-def _separator(lines: list[str], path: Path) -> str:
-    """The pattern that parts fields. A comma does so unless it is the decimal mark."""
-    data = [re.sub(r'"[^"]*"', "0", line).strip(",; \t") for line in lines if re.match(r"[-+\"'.,\s]*\d", line)]
-    data = data or [line for line in lines if re.search(r"\d", line)]
-    with_commas, without = r"[\s,;|]+", r"[\s;|]+"
-    tokens = [token.rstrip(",") for line in data for token in re.split(without, line)]
-    joined = [token for token in tokens if "," in token]
-    if not joined or sum(bool(_NUMBER.fullmatch(token)) for token in joined) < 0.8 * len(joined):
-        return with_commas
-    pairs = [line.split(",") for line in data if re.fullmatch(r"\d+,\d+", line)]
-    if len(pairs) >= max(3, len(data) - 1):
-        # "3,14" is a decimal fraction, or view 3 at 14 degrees.
-        whole = np.array(pairs, np.float64)
-        if _is_index(whole[:, 0]) and _is_monotonic(whole[:, 1]):
-            if len({len(second) for _, second in pairs}) > 1:
-                return with_commas
-            raise AnglesError(
-                f"In {path}, {','.join(pairs[1])!a} may be one angle with a decimal comma, or a view number and an "
-                "angle. Write decimal points, or keep the angles only."
-            )
-        above = lines[: lines.index(data[0])] if data[0] in lines else []
-        if above and re.fullmatch(r"[^,\s]+,[^,\s][^,]*", above[-1]) and _ANGLE_WORD.search(above[-1]):
-            return with_commas
-    return rf"{without}|,(?=\s|$)|^,"
-
-
-def _fields(line: str, separator: str) -> list[str]:
-    fields: list[str] = []
-    for at, part in enumerate(line.split('"')):
-        fields += [part.strip()] if at % 2 else re.split(separator, part)
-    return [field.strip("'") for field in fields if field.strip("',=")]
-
-
-def _refuse_stray_lines(lines: list[_Line], data: list[_Line], path: Path) -> None:
-    """A line among the angles that is none may be a mistyped one, and dropping it would shift the rest."""
-    taken = {line.number for line in data}
-    headers = {line.text for line in lines[: data[0].number - 1]}
-    for line in lines:
-        is_among = data[0].number < line.number < data[-1].number and line.text not in headers
-        is_stray = is_among and line.fields and line.number not in taken
-        cells = [cell.strip("\"'") for cell in re.split(r"[\s;|]+|,(?![\d]+\))", line.text)]
-        is_beside = data[0].number - 2 <= line.number <= data[-1].number + 1 and len(cells) <= len(data[0].fields)
-        # Accountants write -5 as (5), so brackets around a lone number are not to be dropped.
-        is_bad = any(_BAD_CELL.fullmatch(cell) for cell in cells if line.number not in taken or cell.startswith("("))
-        if is_stray or (is_bad and (is_beside or line.number in taken)):
-            raise AnglesError(
-                f"Line {line.number} of {path} is not a plain angle like the others: {line.text[:60]!a}. "
-                "Correct it, or start it with '# ' to make it a comment."
-            )
-
-
-def _column_names(above: list[_Line], separator: str, count: int) -> list[str]:
-    for line in sorted(above, key=lambda line: (not _ANGLE_WORD.search(line.text), -line.number)):
-        text = line.text.lstrip("#%!/ ")
-        for parting in (r"\t", ";", ",", r"\|", r"\s{2,}", r"\s+(?![(\[])", separator):
-            names = [name for name in re.split(parting, text) if name.strip()]
-            if len(names) in (count, count - 1) and count > 1 and len(names) > (count == 2 and text[0] not in ",;"):
-                return [""] * (count - len(names)) + names  # data frames leave their index column unnamed
-    return []
-
-
-def _angle_column(columns: dict[int, Array], names: list[str]) -> int | None:
-    candidates = [at for at in columns if names and _ANGLE_WORD.search(names[at])] or list(columns)
-    if len(candidates) > 1:
-        candidates = [at for at in candidates if np.ptp(columns[at]) > 0]
-    if len(candidates) > 1 and _is_index(columns[candidates[0]]):
-        candidates = candidates[1:]
-    return candidates[0] if len(candidates) == 1 else None
-
-
-def _numbers(fields: list[str]) -> Array:
-    return np.array([float(field.replace(",", ".")) for field in fields])
-
-
-def _is_index(values: Array) -> bool:
-    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
-
-
-def _is_monotonic(values: Array) -> bool:
-    steps = np.diff(values)
-    return bool((steps > 0).all() or (steps < 0).all())
+    return path.read_bytes()

@@ -1,4 +1,4 @@
-"""Folders of TIFF files: which are projections, flats and darks, and in what order."""
+"""Folders of images: which are projections, flats and darks, and in what order."""
 
 import glob
 import re
@@ -9,28 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.arrays import Array
-from .source import Locations, Source
-from .tiff import SUFFIXES, open_tiff_series, tiff_pixel_size
+from .file_names import NAME_NUMBER, is_count, natural_key, numbers_in, role_of, varying_numbers, words_of
+from .image_formats import FORMAT_NAMES, IMAGE_FORMATS, image_format, open_images, pixel_size_of
+from .source import Locations, Source, counted
 from .volumes import read_record
 
-_ROLE_WORDS = {
-    "darks": re.compile(r"(pre|post)?darks?(field|current|end|image|frame)?s?|dc|df|di|drk|black|offset"),
-    "flats": re.compile(
-        r"(pre|post)?(flat|white|bright)s?(field|image|frame)?s?|ff|ob|open(beam)?|refs?|refhst|reference|io|i0|bg|bkg"
-        r"|background|air|empty"
-    ),
-}
-_NUMBER = re.compile(r"((?:(?<![^_ =(])-)?\d+(?:\.\d+)?)")
 _ANGLE_LIST = re.compile(r".*(angle|theta|tilt).*\.(txt|csv|tsv|dat|npy)|.*\.(tlt|rawtlt|ang)", re.IGNORECASE)
-
-
-def natural_key(path: Path) -> list[float | str]:
-    """Orders proj_2 before proj_10, and tilt_-10 before tilt_-2.5."""
-    return [float(part) if at % 2 else part.lower() for at, part in enumerate(_NUMBER.split(path.as_posix()))]
+_LOG_SUFFIXES = (".mdoc", ".idoc", ".log", ".csv", ".tsv", ".txt", ".dat")
+_CLEARLY_A_SCAN = 16  # projections
 
 
 def visible_files(paths: Iterable[Path], suffixes: tuple[str, ...]) -> list[Path]:
-    found = (path for path in paths if path.suffix.lower() in suffixes and not path.name.startswith("."))
+    found = (path for path in paths if path.name.lower().endswith(suffixes) and not path.name.startswith("."))
     return sorted(found, key=natural_key)
 
 
@@ -39,11 +29,19 @@ def matching_files(pattern: str, folder: Path) -> list[Path]:
     for base in (folder, Path.cwd()):
         whole = base / pattern
         if whole.is_dir():
-            return visible_files(whole.iterdir(), SUFFIXES)
+            return _preferred_images(list(whole.iterdir()))
         found = [whole] if whole.exists() else [base / name for name in glob.glob(pattern, root_dir=base)]
         if found:
-            return visible_files(found, SUFFIXES) or sorted(found, key=natural_key)
+            return _preferred_images(found) or sorted(found, key=natural_key)
     return []
+
+
+def _preferred_images(paths: list[Path]) -> list[Path]:
+    return next(filter(None, (visible_files(paths, kind.suffixes) for kind in IMAGE_FORMATS)), [])
+
+
+def angle_lists(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("[!.]*") if _ANGLE_LIST.fullmatch(path.name) and path.is_file())
 
 
 def read_folder(folder: Path, where: Locations) -> Source:
@@ -53,39 +51,75 @@ def read_folder(folder: Path, where: Locations) -> Source:
             given[role] = matching_files(pattern, folder)
             if not given[role] and role == "projections":
                 raise FileNotFoundError(f"No file in {folder} matches --projections {pattern!a}.")
-    claimed = {path for paths in given.values() for path in paths}
-    everything = visible_files([*folder.glob("*"), *folder.glob("[!.]*/*")], SUFFIXES)
-    sizes = Counter(_series_name(path, folder) for path in everything)
-    # Our own volumes may have been written beside the scan, under names like "ref.tif".
-    everything = [path for path in everything if sizes[_series_name(path, folder)] > 4 or read_record(path) is None]
-    files = _by_role([path for path in everything if path not in claimed], everything, folder)
+    files, other_formats = _found_files(folder, given)
     ignored: list[Path] = []
     if "projections" not in given:
         files["projections"], ignored = _main_series(files["projections"], folder)
     files |= given
     projections = files["projections"]
-    if set(projections) & {*files["flats"], *files["darks"]}:
-        projections = [path for path in projections if path not in {*files["flats"], *files["darks"]}]
+    if references := set(projections) & {*files["flats"], *files["darks"]}:
+        projections = [path for path in projections if path not in references]
         if not projections:
             raise ValueError("--projections matches only files that --flats or --darks match too. Narrow the patterns.")
-    source = Source("TIFF folder", open_tiff_series(projections, _names(projections, folder)))
+    frames = open_images(projections, _names(projections, folder))
+    source = Source(f"{getattr(image_format(projections[0]), 'format', '')} folder", frames)
     for role in ("flats", "darks"):
         if files[role] and role not in given:
-            setattr(source, role, open_tiff_series(files[role], _names(files[role], folder)))
-    if ignored:
-        source.notes["ignored"] = _names(ignored, folder)
+            setattr(source, role, open_images(files[role], _names(files[role], folder)))
+    _note_ignored(source, projections, [ignored, *other_formats], folder)
     if len(projections) > 1:
         source.layout = "sinograms" if "sino" in projections[0].stem.lower() else "projections"
         source.numbering_gap = _numbering_gap(projections, files["flats"] + files["darks"])
-    source.pixel_size = tiff_pixel_size(projections[0])
-    source.angle_files = sorted(path for path in folder.glob("[!.]*") if _ANGLE_LIST.fullmatch(path.name))
+        source.view_files = projections if len(frames) == len(projections) else []
+    source.pixel_size = pixel_size_of(projections[0])
+    places = list(dict.fromkeys([folder, projections[0].parent]))
+    source.angle_files = next(filter(None, map(angle_lists, places)), [])
+    source.logs = [path for place in places for path in visible_files(place.iterdir(), _LOG_SUFFIXES)]
     return source
 
 
+def _found_files(folder: Path, given: dict[str, list[Path]]) -> tuple[dict[str, list[Path]], list[list[Path]]]:
+    """The files of the scan's format by role, and what could be projections in each other format."""
+    claimed = {path for paths in given.values() for path in paths}
+    listed = [path for path in (*folder.glob("*"), *folder.glob("[!.]*/*")) if not path.name.endswith(".preview.png")]
+    sorted_files = {}
+    for kind in IMAGE_FORMATS:
+        images = visible_files(listed, kind.suffixes)
+        sizes = Counter(_series_name(path, folder) for path in images)
+        # Our own volumes may have been written beside the scan, under names like "ref.tif".
+        images = [path for path in images if sizes[_series_name(path, folder)] > 4 or read_record(path) is None]
+        sorted_files[kind.format] = _by_role([path for path in images if path not in claimed], images, folder)
+    if "projections" in given:
+        chosen = getattr(image_format(given["projections"][0]), "format", "TIFF")
+    else:
+        counts = {name: len(files["projections"]) for name, files in sorted_files.items()}
+        # A few files beside a stack in one file are pictures of it.
+        chosen = max(
+            counts, key=lambda name: min(counts[name], _CLEARLY_A_SCAN) if counts[name] > 4 else counts[name] > 0
+        )
+    files = sorted_files.pop(chosen)
+    for role in ("flats", "darks"):  # a PNG among other formats is a preview
+        files[role] = files[role] or next(
+            (o[role] for name, o in sorted_files.items() if o[role] and name != "PNG"), []
+        )
+    # The ESRF's scans keep averages beside the frames or sums that they were made from.
+    for role, average in (("flats", r"refHST\d+\.edf"), ("darks", r"dark(HST\d*)?\.edf")):
+        files[role] = [path for path in files[role] if re.fullmatch(average, path.name)] or files[role]
+    return files, [] if "projections" in given else [other["projections"] for other in sorted_files.values()]
+
+
+def _note_ignored(source: Source, projections: list[Path], groups: list[list[Path]], folder: Path) -> None:
+    if names := ", ".join(_names(paths, folder) for paths in groups if paths):
+        stems = {path.stem for path in projections}
+        rivals = [[path for path in paths if path.stem not in stems and path.suffix != ".png"] for paths in groups]
+        if max(map(len, rivals[1:]), default=0) >= _CLEARLY_A_SCAN:
+            source.notes.doubt("ignored", f"{names}; if those are the scan, name them with --projections PATTERN")
+        else:
+            source.notes["ignored"] = names
+
+
 def _words(path: Path, folder: Path) -> set[str]:
-    name = str(path.relative_to(folder).with_suffix(""))
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    return {*re.findall(r"[a-z]+", parted), *re.findall(r"[a-z]+", name.lower()), *re.findall(r"\bi0(?=_)", parted)}
+    return words_of(str(path.relative_to(folder).with_suffix("")))
 
 
 def _by_role(paths: list[Path], everything: list[Path], folder: Path) -> dict[str, list[Path]]:
@@ -94,9 +128,7 @@ def _by_role(paths: list[Path], everything: list[Path], folder: Path) -> dict[st
     files: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
     sizes = Counter(_series_name(path, folder) for path in everything)
     for path in paths:
-        words = _words(path, folder) - shared
-        role = next((role for role, usual in _ROLE_WORDS.items() if any(map(usual.fullmatch, words))), "projections")
-        files[role].append(path)
+        files[role_of(_words(path, folder) - shared)].append(path)
     # Nor is "bone_in_air_0001", if most files are named like that and no others could be the projections.
     if len(files["projections"]) <= 2 and len(paths) == len(everything) and len(sizes) > 1:
         ((longest, count),) = sizes.most_common(1)
@@ -107,16 +139,13 @@ def _by_role(paths: list[Path], everything: list[Path], folder: Path) -> dict[st
 
 
 def _series_name(path: Path, folder: Path) -> str:
-    return _NUMBER.sub("*", path.relative_to(folder).with_suffix("").as_posix()) + path.suffix.lower()
+    return NAME_NUMBER.sub("*", path.relative_to(folder).with_suffix("").as_posix()) + path.suffix.lower()
 
 
 def _main_series(paths: list[Path], folder: Path) -> tuple[list[Path], list[Path]]:
     """The one numbered series among the files, and the strays beside it."""
     if not paths:
-        raise ValueError(
-            f"{folder} holds no TIFF projections that can be told by name. Name them with --projections PATTERN, "
-            "or give the scan's file rather than its folder."
-        )
+        raise _no_projections(folder)
     series: dict[str, list[Path]] = {}
     for path in paths:
         series.setdefault(_series_name(path, folder), []).append(path)
@@ -127,8 +156,13 @@ def _main_series(paths: list[Path], folder: Path) -> tuple[list[Path], list[Path
             f"{folder} holds several series of images: {listed}. "
             "Say which is which with --projections, --flats and --darks PATTERN."
         )
-    varying = _varying_numbers(main)
-    if varying and _counter(varying) is None and len(np.unique(varying[0])) <= len(main) / 8:
+    varying = varying_numbers(main)
+    if (
+        varying
+        and _counter(varying) is None
+        and not any(map(is_count, varying))
+        and len(np.unique(varying[0])) <= len(main) / 8
+    ):
         raise ValueError(
             f"The numbering starts again within {_names(main, folder)}, so {folder} may hold several scans. "
             "Pick the files of one with --projections PATTERN."
@@ -136,16 +170,17 @@ def _main_series(paths: list[Path], folder: Path) -> tuple[list[Path], list[Path
     return main, [path for files in others for path in files]
 
 
-def _numbers(path: Path) -> list[float]:
-    return [float(number) for number in _NUMBER.findall(f"{path.parent.name}/{path.stem}")]
-
-
-def _varying_numbers(paths: list[Path]) -> list[Array]:
-    """For each place in the names where the number changes, its value in every file."""
-    numbers = [_numbers(path) for path in paths]
-    if len({len(row) for row in numbers}) > 1:
-        return []
-    return [column for column in np.array(numbers).T if np.ptp(column)]
+def _no_projections(folder: Path) -> ValueError:
+    endings = Counter(path.suffix.lower() for path in (*folder.glob("[!.]*.*"), *folder.glob("[!.]*/[!.]*.*")))
+    held = ", ".join(counted(count, f"{ending} file") for ending, count in endings.most_common(4)) or "no files"
+    if any(ending in kind.suffixes for ending in endings for kind in IMAGE_FORMATS):
+        remedy = "Name them with --projections PATTERN"
+    else:
+        remedy = "Convert the images to one of these formats"
+    return ValueError(
+        f"{folder} holds {held}, but no {FORMAT_NAMES} projections that can be told by name. {remedy}, "
+        "or give the scan's file rather than its folder."
+    )
 
 
 def _counter(varying: list[Array]) -> Array | None:
@@ -154,12 +189,14 @@ def _counter(varying: list[Array]) -> Array | None:
 
 def _numbering_gap(projections: list[Path], references: list[Path]) -> str | None:
     """The file after which an otherwise even count skips."""
-    counter = _counter(_varying_numbers(projections))
+    varying = varying_numbers(projections)
+    counter = next(filter(is_count, reversed(varying)), _counter(varying))
     if counter is None:
         return None
+    projections, counter = [projections[at] for at in np.argsort(counter)], np.sort(counter)
     steps = np.diff(counter) / np.median(np.diff(counter))
     # Some cameras count flats and projections together.
-    taken = {number for path in references for number in _numbers(path)[-1:]}
+    taken = {number for path in references for number in numbers_in(path)[-1:]}
     taken = taken if taken.isdisjoint(counter) else set()
     for at in np.flatnonzero(steps > 1.75) if np.mean(np.abs(steps - 1) < 0.1) > 0.7 else ():
         if not {counter[at] + 1, counter[at + 1] - 1} <= taken:

@@ -16,6 +16,8 @@ from .limits import check_stack
 class Frames(ABC):
     """A (frames, rows, columns) stack. It keeps no file open, so it can be sent to a worker."""
 
+    decoding = ""  # what is done to the stored pixels, in words
+
     def __init__(self, name: object, shape: Sequence[int], dtype: np.dtype, files: Sequence[Path] = ()) -> None:
         self.name = str(name)
         self.shape = tuple(int(n) for n in shape)
@@ -74,7 +76,7 @@ class SomeFrames(Frames):
 
     def __init__(self, stack: Frames, indices: Array) -> None:
         super().__init__(stack.name, (len(indices), *stack.shape[1:]), stack.dtype, stack.files)
-        self._stack, self._indices = stack, indices
+        self._stack, self._indices, self.decoding = stack, indices, stack.decoding
 
     def read(self, frames: Array, rows: Array) -> Array:
         return self._stack.read(self._indices[frames], rows)
@@ -86,7 +88,7 @@ class SwappedFrames(Frames):
     def __init__(self, stack: Frames) -> None:
         rows, views, columns = stack.shape
         super().__init__(stack.name, (views, rows, columns), stack.dtype, stack.files)
-        self._stack = stack
+        self._stack, self.decoding = stack, stack.decoding
 
     def read(self, frames: Array, rows: Array) -> Array:
         return np.ascontiguousarray(self._stack.read(rows, frames).swapaxes(0, 1))

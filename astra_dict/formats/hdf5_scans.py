@@ -8,62 +8,100 @@ import h5py
 import numpy as np
 
 from ..runtime.arrays import Array
-from . import hdf5
-from .angle_files import angle_array
-from .angle_list import AngleList, named_unit
-from .frames import ArrayFrames, Frames, SomeFrames, SwappedFrames, reading
-from .hdf5 import Hdf5Frames, find_dataset, get, number, text
+from .angle_columns import is_angle_name
+from .angle_list import AngleList, stated_angles
+from .data_exchange import complete_data_exchange, exchange_pixel_size, planned_angles
+from .encoding import decoded
+from .frames import SomeFrames, SwappedFrames, reading
+from .hdf5_axes import USUAL_ORDER, axis_names, open_dataset, stated_order
+from .hdf5_paths import (
+    broken_link,
+    describe_stacks,
+    find_dataset,
+    first_path,
+    get,
+    length_at,
+    open_file,
+    stacks,
+    text,
+    unit_of,
+    walk,
+)
+from .hdf5_storage import backing_files
 from .limits import MAX_FRAMES
-from .source import Locations, Source, micrometres
+from .nexus_mounting import detector_mounting
+from .source import Locations, Source
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image keys; 3 marks invalid frames and -1 alignment frames
 _ANGLE_NAMES = (r"/rotation_angle$", r"/(theta|angles?)$", r"(theta|angle|rot|omega)[^/]*(/value|/data)?$")
-_PIXEL_SIZES = (
-    "/measurement/instrument/detection_system/objective/resolution",
-    "/measurement/instrument/objective/resolution",
-    "/measurement/instrument/detector/actual_pixel_size_x",
-)
+_SINOGRAM_ORDER = (1, 0, 2)
+_SURELY_METRES = 1e-4  # NeXus has no default unit, but no other would make a pixel this small
 
 
 def read_hdf5(path: Path, where: Locations) -> Source:
-    with hdf5.open_file(path) as file:
+    with open_file(path) as file:
         name = posixpath.join("/", where.projections or _find_projections(file))
-        group = posixpath.dirname(name)
-        frames = Hdf5Frames(file, name)
-        source = Source("HDF5", frames)
+        dataset, group = find_dataset(file, name), posixpath.dirname(name)
         entry = _nxtomo_entry(file, group)
-        if keys := where.keys or _find_keys(file, group, entry):
-            _split_by_keys(source, _read_list(file, keys), keys)
-            source.format = "NXtomo" if entry else "NeXus with image keys"
-        elif group.startswith("/exchange"):
-            _complete_data_exchange(source, file, name, where)
+        if keys_name := where.keys or _find_keys(file, group, entry):
+            keys = _read_list(file, keys_name)
+            frames = open_dataset(file, name, unused=~np.isin(keys, (_PROJECTION, _FLAT, _DARK)))
+            source = Source("NXtomo" if entry else "NeXus with image keys", frames)
+            _split_by_keys(source, keys, keys_name)
+        else:
+            source = _in_stated_order(file, name, None if entry else stated_order(dataset))
+            if group.startswith("/exchange"):
+                complete_data_exchange(source, file, name, where)
         for role in ("flats", "darks"):
             if given := getattr(where, role):
-                setattr(source, role, Hdf5Frames(file, given))
+                given = posixpath.join("/", given)
+                setattr(source, role, open_dataset(file, given, stated_order(find_dataset(file, given)) or USUAL_ORDER))
         if where.angles:
             source.angles = _read_angles(file, where.angles)
         elif where.angles is None:
-            source.angles = _find_angles(file, group, entry, source)
-        source.pixel_size = _pixel_size(file, group, entry)
+            source.angles = _find_angles(file, name, entry, source)
+        if entry:
+            _put_upright(source, file, entry)
+        places = [f"{entry}/sample", f"{entry}/instrument/detector"] if entry else [group]
+        key = "y_pixel_size" if source.mounting and source.mounting.transposed else "x_pixel_size"
+        size = length_at(file, *(f"{place}/{key}" for place in places), metres_below=_SURELY_METRES)
+        source.pixel_size = size or exchange_pixel_size(file)
     return source
 
 
+def _in_stated_order(file: h5py.File, name: str, order: tuple[int, ...] | None) -> Source:
+    is_told = order and (name.startswith("/exchange") or is_angle_name(axis_names(file[name])[order[0]]))
+    if not order or not is_told or (order == USUAL_ORDER and file[name].ndim == 2):
+        return Source("HDF5", open_dataset(file, name))
+    frames = open_dataset(file, name, order)
+    if order == _SINOGRAM_ORDER:  # handed over as stored, since that is what --layout speaks of
+        return Source("HDF5", SwappedFrames(frames), layout="sinograms")
+    return Source("HDF5", frames, layout="projections")
+
+
+def _put_upright(source: Source, file: h5py.File, entry: str) -> None:
+    source.mounting = detector_mounting(file, entry, f"{entry}/instrument/detector")
+    for role in ("projections", "flats", "darks"):
+        if frames := getattr(source, role):
+            setattr(source, role, decoded(frames, source.mounting))
+
+
 def _find_projections(file: h5py.File) -> str:
-    if get(file, "/exchange/data") is not None or hdf5.broken_link(file, "/exchange/data"):
+    if get(file, "/exchange/data") is not None or broken_link(file, "/exchange/data"):
         return "/exchange/data"
-    groups = {name: item for name, item in hdf5.walk(file) if isinstance(item, h5py.Group)}
+    groups = {name: item for name, item in walk(file) if isinstance(item, h5py.Group)}
     found = [_nxtomo_data(file, name) for name in groups if _is_nxtomo(file, name)]
     if not found:
         keyed = [f"{name}/data" for name, group in groups.items() if "image_key" in group and "data" in group]
         found = [name for name in keyed if getattr(get(file, name), "ndim", 0) == 3] or keyed[:1]
-    found = found or list(hdf5.stacks(file))
+    found = found or list(stacks(file))
     if not found:
-        for name, item in hdf5.walk(file):
+        for name, item in walk(file):
             if item is None and name.endswith("/data"):
                 find_dataset(file, name)  # names the missing file
     distinct = {getattr(get(file, name), "id", name): name for name in reversed(found)}
     if len(distinct) != 1:
-        listed = f"It could be any of {', '.join(found[:8])}." if found else hdf5.describe_stacks(file)
+        listed = f"It could be any of {', '.join(found[:8])}." if found else describe_stacks(file)
         raise ValueError(
             f"Cannot tell which dataset of {file.filename} is the scan. {listed} "
             "Name it with --projections PATH, and others with --flats, --darks, --keys and --angles."
@@ -86,13 +124,9 @@ def _nxtomo_entry(file: h5py.File, group: str) -> str | None:
 
 def _nxtomo_data(file: h5py.File, entry: str) -> str:
     return (
-        _first(file, f"{entry}/instrument/detector/data", f"{entry}/data/data") or f"{entry}/instrument/detector/data"
+        first_path(file, f"{entry}/instrument/detector/data", f"{entry}/data/data")
+        or f"{entry}/instrument/detector/data"
     )
-
-
-def _first(file: h5py.File, *names: str) -> str | None:
-    """The first path that exists. A broken link counts, so that reading it names the missing file."""
-    return next((name for name in names if get(file, name) is not None or hdf5.broken_link(file, name)), None)
 
 
 def _find_keys(file: h5py.File, group: str, entry: str | None) -> str | None:
@@ -100,7 +134,7 @@ def _find_keys(file: h5py.File, group: str, entry: str | None) -> str | None:
     places = [group, f"{entry}/instrument/detector", f"{entry}/data"] if entry else [group]
     if not entry and group.count("/") == 2:
         places.append(f"{posixpath.dirname(group)}/instrument/{posixpath.basename(group)}")
-    return _first(file, *(f"{place}/{key}" for key in ("image_key_control", "image_key") for place in places))
+    return first_path(file, *(f"{place}/{key}" for key in ("image_key_control", "image_key") for place in places))
 
 
 def _read_list(file: h5py.File, name: str) -> Array:
@@ -110,14 +144,13 @@ def _read_list(file: h5py.File, name: str) -> Array:
             f"{name} in {file.filename} should hold one number for each frame, up to the limit of {MAX_FRAMES}, "
             f"but holds {dataset.dtype} of shape {dataset.shape}."
         )
-    hdf5.backing_files(dataset)
+    backing_files(dataset, int(np.argmax(dataset.shape or [1])))
     with reading(file.filename):
         return np.atleast_1d(np.squeeze(dataset[()]))
 
 
 def _read_angles(file: h5py.File, name: str) -> AngleList:
-    attributes = find_dataset(file, name).attrs
-    return angle_array(_read_list(file, name), named_unit(text(attributes.get("units", attributes.get("unit")))), name)
+    return stated_angles(_read_list(file, name), unit_of(find_dataset(file, name)), name)
 
 
 def _split_by_keys(source: Source, keys: Array, name: str) -> None:
@@ -138,50 +171,19 @@ def _split_by_keys(source: Source, keys: Array, name: str) -> None:
         source.notes["ignored"] = f"{others} alignment or invalid frames"
 
 
-def _complete_data_exchange(source: Source, file: h5py.File, name: str, where: Locations) -> None:
-    dataset = file[name]
-    is_swapped = text(dataset.attrs.get("axes")).startswith("y:")
-    source.format = "Data Exchange"
-    source.layout = "sinograms" if is_swapped or dataset.ndim == 2 else "projections"
-    rows = source.projections.shape[0 if source.layout == "sinograms" else 1]
-    shape = (rows, source.projections.shape[2])
-    for role, suffix, constant in (("flats", "white", "flat"), ("darks", "dark", "dark")):
-        if getattr(where, role):
-            continue
-        frames = _reference_frames(file, f"{name}_{suffix}")
-        value = number(get(file, f"/process/acquisition/{constant}_fields/{constant}_field_value"))
-        if frames is None and value:
-            frames = ArrayFrames(np.full(shape, value, np.float32), f"the constant {value:g}")
-        setattr(source, role, frames)
-
-
-def _reference_frames(file: h5py.File, name: str) -> Frames | None:
-    """Flats or darks, unless they are absent or one blank frame stands in for them."""
-    if not _first(file, name) or not find_dataset(file, name).size:
-        return None
-    try:
-        frames: Frames = Hdf5Frames(file, name)
-    except hdf5.UnwrittenData:
-        if file[name].id.get_storage_size():
-            raise
-        return None
-    if text(file[name].attrs.get("axes")).startswith("y:"):
-        frames = SwappedFrames(frames)
-    return None if len(frames) == 1 and not frames.frame(0).any() else frames
-
-
-def _find_angles(file: h5py.File, group: str, entry: str | None, source: Source) -> AngleList | None:
+def _find_angles(file: h5py.File, stack: str, entry: str | None, source: Source) -> AngleList | None:
+    group = posixpath.dirname(stack)
     usual = [f"{entry}/sample/rotation_angle", f"{entry}/data/rotation_angle"] if entry else [f"{group}/theta"]
-    if name := _first(file, *usual):
+    if (order := stated_order(file[stack])) and (axis := axis_names(file[stack])[order[0]]) and not entry:
+        usual += [f"{group}/{axis}"] if source.format == "Data Exchange" or is_angle_name(axis) else []
+    if name := first_path(file, *usual):
         return _read_angles(file, name)
-    if source.format == "Data Exchange":
-        start, step = (number(get(file, f"/process/acquisition/rotation/rotation_{key}")) for key in ("start", "step"))
-        views = source.projections.shape[1 if source.layout == "sinograms" else 0]
-        if start is not None and step:
-            return AngleList(start + step * np.arange(views), "degrees", "/process/acquisition/rotation")
+    views = source.projections.shape[1 if source.layout == "sinograms" else 0]
+    if source.format == "Data Exchange" and (planned := planned_angles(file, views)):
+        return planned
     lengths = [(source.stored_frames,)] if source.kept else [(length,) for length in source.projections.shape[:2]]
     top = "" if group == "/" or source.format == "HDF5" else "/" + group.split("/")[1]
-    lists = [name for name, item in hdf5.walk(file[top or "/"], top) if getattr(item, "shape", None) in lengths]
+    lists = [name for name, item in walk(file[top or "/"], top) if getattr(item, "shape", None) in lengths]
     for pattern in _ANGLE_NAMES:
         names = [name for name in lists if re.search(pattern, name, re.IGNORECASE) and file[name].dtype.kind in "uif"]
         moving = [angles for angles in (_read_angles(file, name) for name in names) if np.ptp(angles.values) > 0]
@@ -193,12 +195,4 @@ def _find_angles(file: h5py.File, group: str, entry: str | None, source: Source)
                 return moving[0]
             source.notes["candidates"] = "the angles may be " + " or ".join(angles.origin for angles in moving[:6])
             break
-    return None
-
-
-def _pixel_size(file: h5py.File, group: str, entry: str | None) -> float | None:
-    places = [f"{entry}/sample", f"{entry}/instrument/detector"] if entry else [group]
-    for name in (*(f"{place}/x_pixel_size" for place in places), *_PIXEL_SIZES):
-        if (length := number(get(file, name))) and (size := micrometres(length, text(file[name].attrs.get("units")))):
-            return size
     return None

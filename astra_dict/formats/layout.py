@@ -24,8 +24,11 @@ def arrange(source: Source, layout: str | None, angle_count: int | None) -> None
         if len(stack) > 1:
             raise ValueError(f"--layout transposed is for one sinogram, but {stack.name} has shape {stack.shape}.")
         source.projections = ArrayFrames(stack.frame(0).T[:, None], stack.name, stack.files)
+        source.projections.decoding = stack.decoding
     elif layout == "sinograms":
         source.projections = SwappedFrames(stack)
+    if layout != "projections":
+        source.view_files = []
     if reason or layout != "projections":
         source.notes["layout"] = ", ".join(filter(None, [f"{layout} {LAYOUTS[layout]}", reason]))
 

@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from ..runtime.arrays import Array
-from .angle_files import angle_array
+from .angle_list import stated_angles
 from .frames import ArrayFrames, Frames, RawFrames, reading
 from .limits import check_whole
 from .source import Locations, Source
@@ -16,7 +16,7 @@ _USUAL_NAMES = {
     "projections": ("projections", "sinogram", "sinograms", "sino", "data"),
     "flats": ("flats", "flat", "data_white"),
     "darks": ("darks", "dark", "data_dark"),
-    "angles": ("angles", "theta"),
+    "angles": ("angles", "theta", "angles_deg", "theta_deg", "angles_rad", "theta_rad"),
 }
 
 
@@ -72,5 +72,5 @@ def read_npz(path: Path, where: Locations) -> Source:
     }
     source = Source("NumPy archive", stacks["projections"], stacks.get("flats"), stacks.get("darks"))
     if name := names["angles"]:
-        source.angles = angle_array(load_from_npz(path, name), None, f"{name} in {path.name}")
+        source.angles = stated_angles(load_from_npz(path, name), name, f"{name} in {path.name}")
     return source

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from .angle_list import AngleList
+from .encoding import Encoding
 from .frames import Frames
 
 
@@ -41,10 +42,13 @@ class Source:
     darks: Frames | None = None
     angles: AngleList | None = None
     angle_files: list[Path] = field(default_factory=list)  # lists found beside the data, and not yet read
+    logs: list[Path] = field(default_factory=list)  # other files beside the data that may hold angles
+    view_files: list[Path] = field(default_factory=list)  # the file of each projection, where each has its own
     kept: list[int] | None = None  # which of the file's frames are projections, where it mixes them with others
     stored_frames: int = 0  # how many frames such a file has in all
     layout: str | None = None  # None where the format does not say which axis holds the views
     pixel_size: float | None = None  # micrometres
+    mounting: Encoding | None = None  # how the detector was turned or flipped, where the file has a place to say
     is_tilt_series: bool = False
     numbering_gap: str | None = None  # the file after which a numbered series skips
     notes: Notes = field(default_factory=Notes)
@@ -52,19 +56,3 @@ class Source:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-_MICROMETRES = {
-    **dict.fromkeys(["m", "meter", "metre"], 1e6),
-    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e4),
-    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e3),
-    **dict.fromkeys(["um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1.0),
-    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-3),
-    "angstrom": 1e-4,
-}
-
-
-def micrometres(length: float, unit: str) -> float | None:
-    """The length in micrometres, or None unless both the number and the unit make sense."""
-    factor = _MICROMETRES.get(unit.strip().lower().removesuffix("s"))
-    return float(f"{length * factor:.7g}") if factor and 0 < length < float("inf") else None

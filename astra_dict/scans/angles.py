@@ -1,5 +1,7 @@
 """Angles: their unit, the arc that they cover, and evenly spread subsets."""
 
+import warnings
+
 import numpy as np
 
 from ..formats.angle_list import AngleList, AnglesError
@@ -19,17 +21,30 @@ def to_radians(angles: AngleList, unit: str | None) -> tuple[Array, str]:
         raise AnglesError(f"All angles in {angles.origin} are {values[0]:g}. Give the true ones with --angles.")
     how = "as given"
     if unit is None:
-        is_golden = np.isclose(np.median(np.abs(np.diff(values))), _GOLDEN_STEPS, atol=1e-3).any()
-        looks_like_radians = span <= 1.05 * TURN or is_golden
-        looks_like_degrees = span > 2.05 * TURN and not is_golden
-        if (angles.unit == "degrees" and looks_like_radians) or (angles.unit == "radians" and looks_like_degrees):
-            raise AnglesError(
-                f"The angles in {angles.origin} should be {angles.unit}, yet they span {span:.4g}. "
-                "Say which they are with --angle-unit degrees or --angle-unit radians."
-            )
-        unit = angles.unit or ("radians" if looks_like_radians else "degrees")
+        unit = angles.unit or likely_unit(values)
         how = "" if angles.unit else "guessed; override with --angle-unit"
+        if unit != likely_unit(values) and not (unit == "radians" and span <= 2.05 * TURN):
+            _doubt_unit(angles, span)
     return np.deg2rad(values) if unit == "degrees" else values, f"in {unit}, {how}" if how else f"in {unit}"
+
+
+def likely_unit(values: Array) -> str:
+    """Radians if they span one turn at most, or step by a golden angle."""
+    span, step = float(np.ptp(values)), float(np.median(np.abs(np.diff(values))))
+    # Steps of 1.2 and 2.4 degrees are common, and equal golden ones in radians to five digits.
+    mean_step = span / (len(values) - 1)
+    is_round = abs(mean_step - round(step, 2)) < np.abs(mean_step - _GOLDEN_STEPS).min()
+    fills_turn = any(abs(span - arc) < 1.5 * step for arc in (180, 360)) and round(step, 2) in (1.2, 2.4)
+    is_golden = np.isclose(step, _GOLDEN_STEPS, atol=1e-3).any() and not is_round and not fills_turn
+    return "radians" if span <= 1.05 * TURN or is_golden else "degrees"
+
+
+def _doubt_unit(angles: AngleList, span: float) -> None:
+    remedy = "Say which they are with --angle-unit degrees or --angle-unit radians."
+    if angles.is_unit_implied:
+        raise AnglesError(f"The angles in {angles.origin} should be {angles.unit}, yet they span {span:.4g}. {remedy}")
+    if angles.unit == "degrees" and span <= 1.05 * TURN:
+        warnings.warn(f"The angles in {angles.origin} span only {span:.4g} degrees, as stated. {remedy}", stacklevel=1)
 
 
 def covered_arc(angles: Array) -> tuple[float, float, float]:
@@ -78,5 +93,8 @@ def describe_angles(angles: Array) -> str:
     traits = ["a full turn"] if is_full_turn(angles) else ["a limited arc"] if arc + 2 * step < 0.95 * np.pi else []
     if np.ptp(steps) > 0.25 * np.mean(steps):
         traits.append("unevenly spaced")
+    if (np.diff(angles) < -1e-3).any():
+        leading = ", ".join(f"{angle:.6g}" for angle in np.rad2deg(angles[:-1][:4]))
+        traits.append(f"in the order {leading} ... {np.rad2deg(angles[-1]):.6g}")
     first, last = np.rad2deg([angles.min(), angles.max()])
     return ", ".join([f"{len(angles)} from {first:.6g} to {last:.6g} degrees", *traits])

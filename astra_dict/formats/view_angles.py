@@ -1,0 +1,154 @@
+"""One angle for each view: from the user, the scan's file, a list beside it, or its images' headers or names."""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..runtime.arrays import Array
+from . import mdoc
+from .angle_columns import angles_in, is_angle_name, rotation_among
+from .angle_files import named_angles, read_angle_file, read_text
+from .angle_list import AngleList, AnglesError, stated_angles
+from .angle_text import filled_lines, quantity
+from .file_names import is_count, varying_numbers
+from .image_files import PagedFrames
+from .pairing import paired
+from .source import Source
+
+Angles = str | os.PathLike[str] | ArrayLike | None
+_RANGE = re.compile(r"\s*([-+]?[\d.,]+)\s*:\s*([-+]?[\d.,]+)\s*")
+_DECIMAL = r"[-+]?\d+(?:[.,p]\d+)?"
+_MARKED_ANGLES = (  # a hyphen after a digit or a letter parts words, and is no sign
+    re.compile(r"((?:(?<![^\W_])[-+])?\d+(?:[.,p]\d+)?)_?(deg|rad|\u00b0)(?![a-z]{2})", re.IGNORECASE),
+    re.compile(rf"(?:angle|theta|tilt|omega|phi)[_= ]?({_DECIMAL})()", re.IGNORECASE),
+)
+_MOST_LOGS = 8
+
+
+def is_range(angles: object) -> bool:
+    return isinstance(angles, str) and bool(_RANGE.fullmatch(angles))
+
+
+def angles_of(source: Source, given: Angles) -> AngleList:
+    """One angle for each projection, in their order."""
+    views = len(source.projections)
+    if views < 2:
+        raise ValueError(f"{source.projections.name} holds one view only. Check --layout, or give the whole scan.")
+    listed = _range(str(given), source) if is_range(given) else _stored(source, given)
+    angles, how = paired(listed, source)
+    if len(angles.values) != views:
+        raise AnglesError(
+            f"There are {len(listed.values)} angles in {angles.origin} but {views} projections. "
+            f"{_repeats_hint(angles.values, views)}Give --angles a list of {views}, or START:STOP in degrees."
+        )
+    if source.view_files:
+        pairs = [f"{source.view_files[at].name} at {angles.values[at]:g}" for at in (*range(min(3, views - 1)), -1)]
+        source.notes["order"] = f"{', '.join(pairs[:-1])} ... {pairs[-1]}" + (f" (paired {how})" if how else "")
+    for path in source.angle_files:
+        if source.pixel_size is None and path.suffix.lower() in mdoc.SUFFIXES:
+            source.pixel_size = mdoc.mdoc_pixel_size(filled_lines(read_text(path)), source.projections.shape[2])
+    return angles
+
+
+def _range(text: str, source: Source) -> AngleList:
+    try:
+        start, stop = (float(end.replace(",", ".")) for end in text.split(":"))
+    except ValueError:
+        raise AnglesError(f"--angles {text} is not START:STOP, two numbers in degrees such as 0:180.") from None
+    if source.numbering_gap:
+        raise AnglesError(
+            f"The numbering of the projections skips after {source.numbering_gap}, so --angles {text} would put "
+            "views at the wrong angles. Restore the missing files, or give --angles a list with one for each file."
+        )
+    values = np.linspace(start, stop, len(source.projections))
+    return AngleList(values, "degrees", f"--angles {text}", is_unit_implied=True)
+
+
+def _stored(source: Source, given: Angles) -> AngleList:
+    if given is None and len(source.angle_files) == 1:
+        return read_angle_file(source.angle_files[0])
+    if source.angles is not None:
+        return source.angles
+    if not source.angle_files and (found := _in_logs(source) or _in_headers(source) or _in_names(source)):
+        return found
+    choices = [str(file) for file in source.angle_files]
+    hint = f" It could be {' or '.join(choices)}." if choices else ""
+    if "candidates" in source.notes:
+        hint = f" In the file, {source.notes['candidates']}."
+    raise AnglesError(
+        f"No angles were found for {source.projections.name}.{hint} "
+        "Give --angles FILE, or --angles START:STOP in degrees with both ends included, such as 0:180 or 0:360."
+    )
+
+
+def _in_logs(source: Source) -> AngleList | None:
+    """The angles of the one text beside the images that names some for each of them. Rivals become the choices."""
+    fitting: dict[Path, AngleList] = {}
+    failure = None
+    for path in source.logs[:_MOST_LOGS]:
+        text = ""
+        with suppress(OSError, ValueError):  # it may be any file
+            text = read_text(path)
+        try:
+            if (angles := named_angles(text, path)) and len(paired(angles, source)[0].values) == len(
+                source.projections
+            ):
+                fitting[path] = angles
+        except AnglesError as error:
+            failure = error
+    if failure and not fitting:
+        raise failure
+    source.angle_files = list(fitting)
+    return next(iter(fitting.values())) if len(fitting) == 1 else None
+
+
+def _in_headers(source: Source) -> AngleList | None:
+    frames = source.projections
+    if not isinstance(frames, PagedFrames):
+        return None
+    (first,) = frames.headers(np.array([0]))
+    keys = [key for key, text in first.items() if is_angle_name(key) and quantity(text)]
+    if not keys:
+        return None
+    cells = [[header.get(key, "") for key in keys] for header in frames.headers(np.arange(len(frames)))]
+    named = {key: angles_in([row[at] for row in cells], key, f"{key} in the headers") for at, key in enumerate(keys)}
+    angles = named[rotation_among(named, f"the headers of {frames.name}")]
+    if np.isnan(angles.values).any():
+        at = int(np.isnan(angles.values).argmax())
+        image = source.view_files[at].name if source.view_files else f"Image {at} of {frames.name}"
+        raise AnglesError(f"{image} lacks the angle that the others have, {angles.origin}. Give --angles a list.")
+    return replace(angles, is_paired=True) if np.ptp(angles.values) else None
+
+
+def _in_names(source: Source) -> AngleList | None:
+    files = source.view_files
+    for pattern in _MARKED_ANGLES if files else ():
+        found = [match.groups() for file in files if (match := pattern.search(file.stem))]
+        values = np.array([float(re.sub("[,pP]", ".", number)) for number, _ in found])
+        if len(found) == len(files) and _may_be_angles(values) and (found[0][1] or not is_count(values)):
+            return replace(stated_angles(values, found[0][1], "the file names"), is_paired=True)
+    sweeps = [column for column in varying_numbers(files) if (column % 1).any() and 30 < np.ptp(column) <= 360]
+    if len(sweeps) == 1 and _may_be_angles(sweeps[0]):
+        source.notes.doubt("names", "their decimal numbers are taken for the angles; if they are not, give --angles")
+        return AngleList(sweeps[0], "degrees", "the file names", is_paired=True)
+    return None
+
+
+def _may_be_angles(values: Array) -> bool:
+    return len(np.unique(values)) > 0.8 * len(values) and bool(np.ptp(values) <= 720)
+
+
+def _repeats_hint(values: Array, views: int) -> str:
+    """Lists often repeat their first and last angle for the flats and darks."""
+    moving = np.flatnonzero(np.abs(np.diff(values)) > 1e-4 * np.ptp(values)) if len(values) else values
+    if len(moving) and moving[-1] - moving[0] + 2 == views:
+        return (
+            f"Without the repeats at its ends, which may belong to flats and darks, it has {views}, "
+            f"from {values[moving[0]]:g} to {values[moving[-1] + 1]:g}. "
+        )
+    return ""
