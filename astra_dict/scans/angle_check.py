@@ -1,0 +1,106 @@
+"""Angles against the data: views that are close in angle look alike, and no other order makes them more so."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from ..formats.angle_list import AngleList
+from ..formats.frames import Frames, spread
+from ..formats.source import Notes
+from ..runtime.arrays import Array
+from .angles import TURN, likely_unit, to_radians
+
+_VIEWS = 64
+_ROWS = 3
+_FEWEST_VIEWS = 12
+_SURE = 4  # standard errors
+
+
+def checked_radians(angles: AngleList, unit: str | None, projections: Frames, notes: Notes) -> tuple[Array, str]:
+    """As `to_radians`, but the data can overturn a guessed unit, and cast doubt on a stated one and on the order."""
+    radians, how = to_radians(angles, unit)
+    views = spread(len(projections), _VIEWS)
+    try:
+        sinograms = projections.read(views, spread(projections.shape[1], _ROWS))
+    except OSError:  # a damaged view matters only if it is kept, and is named then
+        return radians, how
+    values, taken = angles.values[views], unit or angles.unit or likely_unit(angles.values)
+    if unit is None and (shown := unit_shown(sinograms, values)) not in (None, taken):
+        if angles.unit is None and np.ptp(values) > TURN:
+            radians, _ = to_radians(replace(angles, unit=shown), shown)
+            how = f"in {shown}, as the views show; override with --angle-unit"
+        elif not (angles.unit and shown == "degrees" and np.ptp(values) <= TURN):
+            notes.doubt("angle unit", f"{taken} are used, but the views look like {shown}; set --angle-unit")
+            return radians, how
+    if is_shuffled(sinograms, radians[views]):
+        notes.doubt(
+            "angle order",
+            f"views that are close by {angles.origin} do not look alike, so the images may be sorted in another order "
+            "than the angles; list those in the order of the images, or in a table with the file names",
+        )
+    return radians, how
+
+
+def unit_shown(sinograms: Array, values: Array) -> str | None:
+    """The unit of ``values`` in which (views, rows, columns) change smoothly, or None if they do not tell."""
+    if len(values) < _FEWEST_VIEWS:
+        return None
+    profiles = _profiles(sinograms)
+    if np.ptp(values) <= TURN:
+        return "degrees" if _barely_turns(profiles, values) else None
+    lead = _lead(_distances(profiles), _neighbours(values), _neighbours(np.deg2rad(values)))
+    return "radians" if lead > _SURE else "degrees" if lead < -_SURE else None
+
+
+def is_shuffled(sinograms: Array, radians: Array) -> bool:
+    """Whether the (views, rows, columns) belong to these angles in some other order."""
+    if len(radians) < _FEWEST_VIEWS:
+        return False
+    distances, by_angle = _distances(_profiles(sinograms)), _neighbours(radians)
+    between_neighbours = np.median([distances[pair] for pair in by_angle])
+    between_any = np.median(squareform(distances))
+    # Each view has a likeness on either side of it, wherever those are in the stack.
+    between_likenesses = np.median(np.sort(distances)[:, 2])
+    is_scrambled = between_neighbours > 0.75 * between_any and between_likenesses < 0.5 * between_any
+    as_stored = {(at, at + 1) for at in range(len(radians) - 1)}
+    return bool(is_scrambled or _lead(distances, as_stored, by_angle) > _SURE)
+
+
+def _profiles(sinograms: Array) -> Array:
+    """Each view as a vector, without its own brightness and contrast, outliers, and some of its noise."""
+    views = np.nan_to_num(sinograms.astype(np.float64), posinf=0, neginf=0)
+    width = max(1, views.shape[2] // 64)
+    binned = np.median(views[..., : views.shape[2] // width * width].reshape(len(views), -1, width), 2)
+    binned -= binned.mean(1, keepdims=True)
+    return binned / np.maximum(np.linalg.norm(binned, axis=1, keepdims=True), 1e-30)
+
+
+def _distances(profiles: Array) -> Array:
+    return squareform(pdist(profiles)) + 1e-4 * (1 - np.eye(len(profiles)))  # differences of rounding tell nothing
+
+
+def _neighbours(radians: Array) -> set[tuple[int, int]]:
+    """The pairs of views that follow each other on the circle, without that across its widest gap."""
+    order = np.argsort(radians % TURN, kind="stable")
+    gaps = np.diff(radians[order] % TURN, append=radians[order[0]] % TURN + TURN)
+    pairs = np.sort(np.column_stack([order, np.roll(order, -1)]))
+    return {(first, second) for first, second in np.delete(pairs, gaps.argmax(), 0).tolist()}
+
+
+def _lead(distances: Array, pairs: set[tuple[int, int]], rivals: set[tuple[int, int]]) -> float:
+    """By how many standard errors some pairs of views are closer than their rivals, if by a quarter at least."""
+    own, other = (np.log([distances[pair] for pair in only]) for only in (pairs - rivals, rivals - pairs))
+    if min(len(own), len(other)) < 4 or abs(other.mean() - own.mean()) < 0.25:
+        return 0.0
+    return float((other.mean() - own.mean()) / np.sqrt(own.var() / len(own) + other.var() / len(other) + 1e-12))
+
+
+def _barely_turns(profiles: Array, values: Array) -> bool:
+    """Over a few degrees views change at a steady rate. Over as many radians they swing, or change in shape."""
+    moving = profiles - profiles.mean(0)
+    steady, swinging = (
+        np.square(moving - basis @ np.linalg.lstsq(basis, moving, rcond=None)[0]).sum()
+        for basis in (np.vander(values, 3), np.column_stack([values**0, np.cos(values), np.sin(values)]))
+    )
+    return bool(steady < 0.1 * np.square(moving).sum() and 1.5 * steady < swinging)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from astra_dict.formats.angle_list import AngleList
+from astra_dict.formats.frames import ArrayFrames
+from astra_dict.formats.source import Notes
+from astra_dict.scans.angle_check import checked_radians
+
+from ..synthetic_scans import discs, sinogram
+
+pytestmark = pytest.mark.filterwarnings("error")
+GOLDEN = np.arange(60) * 111.246 % 180
+DOSE_SYMMETRIC = np.array(sorted(range(-60, 61, 3), key=abs), float)
+
+
+def checked(true_radians, listed, stated=None, sample=None):
+    sample = discs() if sample is None else sample
+    counts = np.random.default_rng(0).poisson(20_000 * np.exp(-sinogram(sample, true_radians)))
+    return checked_radians(AngleList(listed, stated, "here"), None, ArrayFrames(counts[:, None], "scan"), Notes())[0]
+
+
+@pytest.mark.parametrize("radians", [np.linspace(0, 4 * np.pi, 99), np.linspace(0, 7.5, 200), 0.7 * np.arange(90)])
+def test_radians_of_more_than_a_turn_show_in_the_data(radians):
+    np.testing.assert_array_equal(checked(radians, radians), radians)
+
+
+@pytest.mark.parametrize("sample", [discs(), [(0, 0, 20, 0.03)], [(3, 0, 20, 0.03)]])
+@pytest.mark.parametrize(
+    "degrees", [np.arange(0.0, 180, 12), np.arange(0.0, 360), np.linspace(-10, 10, 41), GOLDEN, DOSE_SYMMETRIC]
+)
+def test_right_angles_raise_no_doubt(degrees, sample):
+    radians = np.deg2rad(degrees)
+    np.testing.assert_array_equal(checked(radians, degrees, sample=sample), radians)
+    np.testing.assert_array_equal(checked(radians, radians, sample=sample), radians)
+
+
+def test_a_stated_unit_is_kept_and_doubted():
+    degrees = np.arange(0.0, 180, 2)
+    with pytest.warns(UserWarning, match="look like degrees"):
+        np.testing.assert_array_equal(checked(np.deg2rad(degrees), degrees, "radians"), degrees)
+
+
+def test_a_few_degrees_taken_for_radians_are_doubted():
+    degrees = np.linspace(-3, 3, 40)
+    with pytest.warns(UserWarning, match="look like degrees"):
+        checked(np.deg2rad(degrees), degrees, sample=[(2, 15, 12, 0.1)])
+
+
+@pytest.mark.parametrize("degrees", [GOLDEN, DOSE_SYMMETRIC])
+@pytest.mark.parametrize("are_views_sorted", [False, True])
+def test_views_in_another_order_than_their_angles_are_doubted(degrees, are_views_sorted):
+    true, listed = (np.sort(degrees), degrees)[:: 1 if are_views_sorted else -1]
+    with pytest.warns(UserWarning, match="another order"):
+        checked(np.deg2rad(true), listed)
