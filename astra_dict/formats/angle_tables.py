@@ -64,6 +64,13 @@ class _Table:
         is_parted = self.delimiter == "," and ", " not in header.text and not any(map(is_unit_only, self.names))
         return all(map(NUMBER.fullmatch, cells)) and not (is_parted and all("," in cell for cell in cells))
 
+    def fits_exactly(self, lines: list[Line]) -> bool:
+        header, *rows = lines[self.header : self.header + 1 + _ROWS_TRIED]
+        if len(rows) < 2 or not self.delimiter or ", " in header.text or not re.search(r"\d", rows[0].text):
+            return False
+        is_alike = all(len(self.split(line.text)) == len(self.names) for line in rows)
+        return is_alike and (rows[0].text.endswith(self.delimiter) or not self._is_one_column(header, rows))
+
     def score(self, lines: list[Line]) -> float:
         """The share of the first rows that have an angle. A row of another length counts for less."""
         below = lines[self.header + 1 : self.header + 1 + _ROWS_TRIED]
@@ -80,9 +87,9 @@ def read_table(lines: list[Line], path: Path) -> AngleList | None:
     """The angles under a header that names them, or None if there is no such header."""
     scored = [(table.score(lines), table) for table in _possible_tables(lines)]
     score, table = max(scored, key=lambda pair: (round(pair[0], 6), pair[1].header), default=(0, None))
-    if table is None or score < 0.5:
-        return None
-    return _read(table, lines, path)
+    if score < 0.5:  # most angles may be missing, and no other column must then stand in for them
+        table = next((table for _, table in scored if table.fits_exactly(lines)), None)
+    return table and _read(table, lines, path)
 
 
 def _possible_tables(lines: list[Line]) -> Iterator[_Table]:

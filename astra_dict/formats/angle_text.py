@@ -53,7 +53,8 @@ def quantity(cell: str) -> tuple[float, str] | None:
 
 def title_words(lines: list[str]) -> str:
     """What titles say of the unit. "A scan of 180 degrees" says nothing about that of the list."""
-    return re.sub(rf"\d[ -]*{UNIT_WORD}", "", " ".join(lines), flags=re.IGNORECASE)
+    words = re.sub(r"[^\x00-\x7f]{2,}", " ", " ".join(lines))  # East Asian code pages decode to stray degree signs
+    return re.sub(rf"\d[ -]*{UNIT_WORD}", "", words, flags=re.IGNORECASE)
 
 
 def unreadable(number: int, text: str, path: Path) -> AnglesError:

@@ -97,7 +97,8 @@ def _readings(units: list[Any]) -> list[Any]:
     """The images that are named and sized like the first. The others are masks, errors or previews."""
     names = [re.sub(r"\d+", "", unit.name).replace("PRIMARY", "") for unit in units]
     # A primary image has no name of its own, and may start a series.
-    series = names[1] if not names[0] and len(names) > 3 and len(set(names[1:])) == 1 else names[0]
+    starts_series = not names[0] and len(units[0].shape) == 2 and len(names) > 3 and len(set(names[1:])) == 1
+    series = names[1] if starts_series else names[0]
     return [
         unit
         for unit, name in zip(units, names, strict=True)

@@ -74,7 +74,8 @@ def read_folder(folder: Path, where: Locations) -> Source:
     source.pixel_size = pixel_size_of(projections[0])
     places = list(dict.fromkeys([folder, projections[0].parent]))
     source.angle_files = next(filter(None, map(angle_lists, places)), [])
-    source.logs = [path for place in places for path in visible_files(place.iterdir(), _LOG_SUFFIXES)]
+    texts = [path for place in places for path in visible_files(place.iterdir(), _LOG_SUFFIXES)]
+    source.logs = sorted(texts, key=lambda path: not re.search("log|doc$", path.name.lower()))
     return source
 
 
@@ -82,13 +83,13 @@ def _found_files(folder: Path, given: dict[str, list[Path]]) -> tuple[dict[str, 
     """The files of the scan's format by role, and what could be projections in each other format."""
     claimed = {path for paths in given.values() for path in paths}
     listed = [path for path in (*folder.glob("*"), *folder.glob("[!.]*/*")) if not path.name.endswith(".preview.png")]
+    images = {kind.format: _without_volumes(visible_files(listed, kind.suffixes), folder) for kind in IMAGE_FORMATS}
+    # The flats may be the only files of their format, so their names are compared with those of the commonest one.
+    commonest = max(images.values(), key=len)
     sorted_files = {}
-    for kind in IMAGE_FORMATS:
-        images = visible_files(listed, kind.suffixes)
-        sizes = Counter(_series_name(path, folder) for path in images)
-        # Our own volumes may have been written beside the scan, under names like "ref.tif".
-        images = [path for path in images if sizes[_series_name(path, folder)] > 4 or read_record(path) is None]
-        sorted_files[kind.format] = _by_role([path for path in images if path not in claimed], images, folder)
+    for name, paths in images.items():
+        compared = paths + commonest if 0 < 2 * len(paths) < len(commonest) else paths
+        sorted_files[name] = _by_role([path for path in paths if path not in claimed], compared, folder)
     if "projections" in given:
         chosen = getattr(image_format(given["projections"][0]), "format", "TIFF")
     else:
@@ -106,6 +107,12 @@ def _found_files(folder: Path, given: dict[str, list[Path]]) -> tuple[dict[str, 
     for role, average in (("flats", r"refHST\d+\.edf"), ("darks", r"dark(HST\d*)?\.edf")):
         files[role] = [path for path in files[role] if re.fullmatch(average, path.name)] or files[role]
     return files, [] if "projections" in given else [other["projections"] for other in sorted_files.values()]
+
+
+def _without_volumes(paths: list[Path], folder: Path) -> list[Path]:
+    """Our own volumes may have been written beside the scan, under names like "ref.tif"."""
+    sizes = Counter(_series_name(path, folder) for path in paths)
+    return [path for path in paths if sizes[_series_name(path, folder)] > 4 or read_record(path) is None]
 
 
 def _note_ignored(source: Source, projections: list[Path], groups: list[list[Path]], folder: Path) -> None:

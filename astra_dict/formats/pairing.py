@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ def paired(angles: AngleList, source: Source) -> tuple[AngleList, str]:
     if len(angles.values) > views and angles.rows:
         angles = _taken(angles, np.flatnonzero(~_is_reference(angles.rows)))
     varying = varying_numbers(files) if files else []
-    counter = next(filter(is_count, reversed(varying)), None)
+    counter = _counter(varying, angles.values)
     numbers = angles.image_numbers
     if numbers is not None and len(np.unique(numbers)) == len(numbers):
         rising = np.argsort(numbers)
@@ -37,14 +38,22 @@ def paired(angles: AngleList, source: Source) -> tuple[AngleList, str]:
     if len(angles.values) != views:
         return angles, ""
     for column in varying:
-        if column is not counter and _are_alike(column, angles.values):
-            return _taken(
-                angles, np.argsort(angles.values, kind="stable")[_ranks(column)]
-            ), "by the angles in the names"
-    # A count that starts again, as it does in each of several folders, is no counter, and leaves the names' order.
+        if not is_count(column) and _are_alike(column, angles.values):
+            # A range may run backwards on purpose, to turn the other way.
+            rising = np.arange(views) if angles.is_unit_implied else np.argsort(angles.values, kind="stable")
+            return _taken(angles, rising[_ranks(column)]), "by the angles in the names"
     if counter is not None and (np.diff(counter) < 0).any():
         return _taken(angles, _ranks(counter)), "in the order of the count in the names"
     return angles, "in the order of the names" if files else ""
+
+
+def _counter(varying: list[Array], listed: Array) -> Array | None:
+    """The numbers that count the files. Whole degrees can look like them, and then the list has to tell."""
+    counts = [column for column in varying if is_count(column)]
+    for count, other in permutations(counts, 2):
+        if np.array_equal(other[np.argsort(count)], listed):
+            return count
+    return counts[0] if counts else None
 
 
 def _taken(angles: AngleList, order: Array) -> AngleList:

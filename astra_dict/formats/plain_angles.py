@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.arrays import Array
-from .angle_columns import is_angle_heading
+from .angle_columns import is_angle_heading, is_image_number_name
 from .angle_list import UNIT_WORD, AngleList, AnglesError, first_with_unit, named_unit, stated_angles
 from .angle_text import COMMENT_LINE, NUMBER, SUMMARY, title_words, unreadable
 
@@ -52,6 +52,8 @@ def _parse(text: str, path: Path) -> tuple[Array, str, list[str]]:
     data = [line for line in lines if line.pattern == pattern or (is_wrapped and line.fields and all(line.pattern))]
     above = [line for line in lines[: data[0].number - 1] if line.text]
     _refuse_stray_lines(lines, data, path)
+    if above and is_image_number_name(above[-1].text) and len(pattern) == 1 and data[0].fields in (["0"], ["1"]):
+        raise AnglesError(f"{path} counts images, under {above[-1].text!a}, and has no column of angles. Add one.")
     while len(data) > 1 and SUMMARY.match(data[-1].text):
         data.pop()
     rows = [line.text for line in data]

@@ -16,6 +16,7 @@ from .encoding import decoded
 from .folder import angle_lists, matching_files, read_folder
 from .frames import ArrayFrames, Frames
 from .hdf5_scans import read_hdf5
+from .image_files import PagedFrames
 from .image_formats import FORMAT_NAMES, format_by_content, format_by_name, image_format, open_images, pixel_size_of
 from .layout import arrange
 from .numpy_files import open_npy, read_npz
@@ -78,6 +79,7 @@ def read_source(scan: str | os.PathLike[str] | Array, where: Locations, angles: 
                 given = stated_angles(np.asarray(angles), "radians", "the angles given")
                 source.angles = replace(given, is_unit_implied=True, is_paired=bool(source.view_files))
     arrange(source, layout, len(source.angles.values) if source.angles else _count_beside(source))
+    source.paged_views = source.projections if isinstance(source.projections, PagedFrames) else None
     _check_and_describe(source)
     return source
 
@@ -163,7 +165,7 @@ def _check_and_describe(source: Source) -> None:
         f"({source.projections.name})",
     }
     if source.projections.decoding:
-        described["decoding"] = f"{source.projections.decoding}, as the file calls for"
+        described["decoding"] = source.projections.decoding
     for role in ("flats", "darks"):
         frames = getattr(source, role)
         if frames and frames.shape[1:] != (rows, columns):

@@ -7,6 +7,7 @@ from pathlib import Path
 from .angle_list import AngleList
 from .encoding import Encoding
 from .frames import Frames
+from .image_files import PagedFrames
 
 
 class Notes(dict[str, str]):
@@ -44,6 +45,7 @@ class Source:
     angle_files: list[Path] = field(default_factory=list)  # lists found beside the data, and not yet read
     logs: list[Path] = field(default_factory=list)  # other files beside the data that may hold angles
     view_files: list[Path] = field(default_factory=list)  # the file of each projection, where each has its own
+    paged_views: PagedFrames | None = None  # the projections, where each has a header of its own
     kept: list[int] | None = None  # which of the file's frames are projections, where it mixes them with others
     stored_frames: int = 0  # how many frames such a file has in all
     layout: str | None = None  # None where the format does not say which axis holds the views

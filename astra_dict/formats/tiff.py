@@ -96,12 +96,14 @@ def open_tiff(path: Path) -> Frames:
         count = count_pages(tiff)
         series = tiff.series[0]
         is_colour = series.axes.endswith("S") and first.samplesperpixel in (2, 3, 4)
+        encoding = page_encoding(first)
+        is_exact = first.dtype.itemsize <= 2 or encoding.polynomial == (0, 1)  # once read as float32
         # ImageJ describes only the first page of a large stack, so the series decides where it can.
-        if len(tiff.series) == 1 and series.dataoffset is not None and not is_colour:
+        if len(tiff.series) == 1 and series.dataoffset is not None and not is_colour and is_exact:
             stored = RawFrames(path, series.dataoffset, series.shape, series.dtype.newbyteorder(tiff.byteorder))
-            return decoded(stored, page_encoding(first))
+            return decoded(stored, encoding)
         if series.axes == "SYX":
-            return decoded(_PlaneFrames(path, series.shape, series.dtype), page_encoding(first))
+            return decoded(_PlaneFrames(path, series.shape, series.dtype), encoding)
         if "S" not in series.axes:
             stack_shape(series.shape, path)
         if series.kind == "ome" and len(tiff.series) == 1:

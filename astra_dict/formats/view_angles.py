@@ -16,7 +16,6 @@ from .angle_files import named_angles, read_angle_file, read_text
 from .angle_list import AngleList, AnglesError, stated_angles
 from .angle_text import filled_lines, quantity
 from .file_names import is_count, varying_numbers
-from .image_files import PagedFrames
 from .pairing import paired
 from .source import Source
 
@@ -108,8 +107,8 @@ def _in_logs(source: Source) -> AngleList | None:
 
 
 def _in_headers(source: Source) -> AngleList | None:
-    frames = source.projections
-    if not isinstance(frames, PagedFrames):
+    frames = source.paged_views
+    if frames is None:
         return None
     (first,) = frames.headers(np.array([0]))
     keys = [key for key, text in first.items() if is_angle_name(key) and quantity(text)]

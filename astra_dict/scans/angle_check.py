@@ -1,7 +1,5 @@
 """Angles against the data: views that are close in angle look alike, and no other order makes them more so."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
@@ -9,11 +7,13 @@ from ..formats.angle_list import AngleList
 from ..formats.frames import Frames, spread
 from ..formats.source import Notes
 from ..runtime.arrays import Array
-from .angles import TURN, likely_unit, to_radians
+from .angles import SHORT_ARC, TURN, fills_half_turns, likely_unit, to_radians
 
 _VIEWS = 64
 _ROWS = 3
-_FEWEST_VIEWS = 12
+_FEWEST_VIEWS = 16
+_WIDEST_STEP = np.deg2rad(7.6)  # further apart, views of a fine sample need not look alike
+_LEAST_CHANGE = 0.1  # between views, as a share of their contrast; a drifting beam can make less
 _SURE = 4  # standard errors
 
 
@@ -25,13 +25,16 @@ def checked_radians(angles: AngleList, unit: str | None, projections: Frames, no
         sinograms = projections.read(views, spread(projections.shape[1], _ROWS))
     except OSError:  # a damaged view matters only if it is kept, and is named then
         return radians, how
-    values, taken = angles.values[views], unit or angles.unit or likely_unit(angles.values)
-    if unit is None and (shown := unit_shown(sinograms, values)) not in (None, taken):
-        if angles.unit is None and np.ptp(values) > TURN:
-            radians, _ = to_radians(replace(angles, unit=shown), shown)
-            how = f"in {shown}, as the views show; override with --angle-unit"
-        elif not (angles.unit and shown == "degrees" and np.ptp(values) <= TURN):
+    taken = unit or angles.unit or likely_unit(angles.values)
+    if unit is None and not (taken == "degrees" and fills_half_turns(angles.values)):
+        shown, span = unit_shown(sinograms, angles.values[views]), np.ptp(angles.values)
+        if shown not in (None, taken) and angles.unit is None and span > TURN:
+            radians, how = to_radians(angles, shown)[0], f"in {shown}, as the views show; override with --angle-unit"
+        elif shown not in (None, taken):
             notes.doubt("angle unit", f"{taken} are used, but the views look like {shown}; set --angle-unit")
+            return radians, how
+        elif shown is None and angles.unit is None and taken == "degrees" and span < SHORT_ARC:
+            notes.doubt("angle unit", f"the span of {span:.4g} is taken for degrees, unsure; set --angle-unit")
             return radians, how
     if is_shuffled(sinograms, radians[views]):
         notes.doubt(
@@ -50,29 +53,34 @@ def unit_shown(sinograms: Array, values: Array) -> str | None:
     if np.ptp(values) <= TURN:
         return "degrees" if _barely_turns(profiles, values) else None
     lead = _lead(_distances(profiles), _neighbours(values), _neighbours(np.deg2rad(values)))
-    return "radians" if lead > _SURE else "degrees" if lead < -_SURE else None
+    if abs(lead) < _SURE or np.median(pdist(profiles)) < _LEAST_CHANGE:
+        return None
+    return "radians" if lead > 0 else "degrees"
 
 
 def is_shuffled(sinograms: Array, radians: Array) -> bool:
     """Whether the (views, rows, columns) belong to these angles in some other order."""
-    if len(radians) < _FEWEST_VIEWS:
+    if len(radians) < _FEWEST_VIEWS or np.median(np.diff(np.sort(radians % TURN))) > _WIDEST_STEP:
         return False
     distances, by_angle = _distances(_profiles(sinograms)), _neighbours(radians)
     between_neighbours = np.median([distances[pair] for pair in by_angle])
     between_any = np.median(squareform(distances))
     # Each view has a likeness on either side of it, wherever those are in the stack.
     between_likenesses = np.median(np.sort(distances)[:, 2])
+    if between_any < _LEAST_CHANGE:
+        return False
     is_scrambled = between_neighbours > 0.75 * between_any and between_likenesses < 0.5 * between_any
     as_stored = {(at, at + 1) for at in range(len(radians) - 1)}
     return bool(is_scrambled or _lead(distances, as_stored, by_angle) > _SURE)
 
 
 def _profiles(sinograms: Array) -> Array:
-    """Each view as a vector, without its own brightness and contrast, outliers, and some of its noise."""
+    """Each view as a vector, without its own brightness, slope and contrast, outliers, and some of its noise."""
     views = np.nan_to_num(sinograms.astype(np.float64), posinf=0, neginf=0)
     width = max(1, views.shape[2] // 64)
-    binned = np.median(views[..., : views.shape[2] // width * width].reshape(len(views), -1, width), 2)
-    binned -= binned.mean(1, keepdims=True)
+    binned = np.median(views[..., : views.shape[2] // width * width].reshape(*views.shape[:2], -1, width), 3)
+    line = np.linalg.qr(np.vander(np.arange(binned.shape[2]), 2))[0]
+    binned = (binned - binned @ line @ line.T).reshape(len(views), -1)
     return binned / np.maximum(np.linalg.norm(binned, axis=1, keepdims=True), 1e-30)
 
 
@@ -103,4 +111,5 @@ def _barely_turns(profiles: Array, values: Array) -> bool:
         np.square(moving - basis @ np.linalg.lstsq(basis, moving, rcond=None)[0]).sum()
         for basis in (np.vander(values, 3), np.column_stack([values**0, np.cos(values), np.sin(values)]))
     )
-    return bool(steady < 0.1 * np.square(moving).sum() and 1.5 * steady < swinging)
+    is_moving = np.linalg.norm(profiles[values.argmax()] - profiles[values.argmin()]) > _LEAST_CHANGE
+    return bool(is_moving and steady < 0.1 * np.square(moving).sum() and 1.5 * steady < swinging)

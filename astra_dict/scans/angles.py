@@ -8,6 +8,7 @@ from ..formats.angle_list import AngleList, AnglesError
 from ..runtime.arrays import Array
 
 TURN = 2 * np.pi
+SHORT_ARC = 30  # degrees; few scans cover less
 _GOLDEN_STEPS = np.pi * np.outer([1, 2], [0.381966, 0.618034])  # such scans run to many turns
 
 
@@ -23,20 +24,31 @@ def to_radians(angles: AngleList, unit: str | None) -> tuple[Array, str]:
     if unit is None:
         unit = angles.unit or likely_unit(values)
         how = "" if angles.unit else "guessed; override with --angle-unit"
-        if unit != likely_unit(values) and not (unit == "radians" and span <= 2.05 * TURN):
+        if unit != likely_unit(values) and not 1.05 * TURN < span <= 2.05 * TURN:
             _doubt_unit(angles, span)
     return np.deg2rad(values) if unit == "degrees" else values, f"in {unit}, {how}" if how else f"in {unit}"
 
 
 def likely_unit(values: Array) -> str:
-    """Radians if they span one turn at most, or step by a golden angle."""
+    """Radians if they span one turn at most, fill a few half turns exactly, or step by a golden angle."""
     span, step = float(np.ptp(values)), float(np.median(np.abs(np.diff(values))))
-    # Steps of 1.2 and 2.4 degrees are common, and equal golden ones in radians to five digits.
+    if span <= 1.05 * TURN:
+        return "radians"
+    # Round steps are degrees. Those of 1.2 and 2.4 equal golden ones in radians to five digits.
     mean_step = span / (len(values) - 1)
-    is_round = abs(mean_step - round(step, 2)) < np.abs(mean_step - _GOLDEN_STEPS).min()
-    fills_turn = any(abs(span - arc) < 1.5 * step for arc in (180, 360)) and round(step, 2) in (1.2, 2.4)
-    is_golden = np.isclose(step, _GOLDEN_STEPS, atol=1e-3).any() and not is_round and not fills_turn
-    return "radians" if span <= 1.05 * TURN or is_golden else "degrees"
+    if abs(mean_step - round(mean_step, 2)) < 1e-5 or fills_half_turns(values):
+        return "degrees"
+    is_golden = np.isclose(step, _GOLDEN_STEPS, atol=1e-3).any()
+    is_whole = span < SHORT_ARC and np.abs(separation(np.array([span, span + mean_step]), 0, np.pi)).min() < 1e-3
+    return "radians" if is_golden or is_whole else "degrees"
+
+
+def fills_half_turns(degrees: Array) -> bool:
+    """Whether they span one, two or four half turns, or lack only the last step."""
+    span = np.ptp(degrees)
+    return bool(
+        np.abs(np.subtract.outer([span, span * len(degrees) / (len(degrees) - 1)], [180, 360, 720])).min() < 0.05
+    )
 
 
 def _doubt_unit(angles: AngleList, span: float) -> None:

@@ -66,6 +66,15 @@ def test_the_names_pair_a_plain_list_or_give_the_angles(tmp_path, name, listed):
     assert_paired(tmp_path)
 
 
+@pytest.mark.parametrize("name", ["p_{angle}_{at}.tif", "p_{at}_{angle}.tif"])
+def test_whole_degrees_are_not_taken_for_the_count(tmp_path, name):
+    interlaced = np.r_[0:12:3, 1:12:3, 2:12:3]
+    for at, angle in enumerate(interlaced):
+        tifffile.imwrite(tmp_path / name.format(at=at, angle=angle), np.full((2, 8), angle, "f4"))
+    np.savetxt(tmp_path / "angles.txt", interlaced)
+    assert_paired(tmp_path)
+
+
 def test_a_count_in_the_names_is_no_angle(tmp_path):
     write_views(tmp_path, "tilt_{at}.tif")
     with pytest.raises(ValueError, match="No angles"):

@@ -397,6 +397,13 @@ def test_pictures_beside_a_scan_are_left_alone(tmp_path):
     assert source.darks is None
 
 
+def test_flats_in_another_format_than_the_projections(tmp_path):
+    write_series(tmp_path, ".fits", fits.writeto)
+    for number, flat in enumerate(FLATS):
+        tifffile.imwrite(tmp_path / f"flat_{number}.tif", flat)
+    assert_holds(opened(tmp_path).flats, FLATS)
+
+
 @pytest.mark.parametrize("where", [{}, {"projections": "*.jpg"}])
 def test_a_folder_in_another_format_is_told_so(tmp_path, where):
     write_series(tmp_path, ".jpg", lambda path, image: Image.fromarray(image).save(path), BYTES)

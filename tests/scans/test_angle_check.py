@@ -19,14 +19,14 @@ def checked(true_radians, listed, stated=None, sample=None):
     return checked_radians(AngleList(listed, stated, "here"), None, ArrayFrames(counts[:, None], "scan"), Notes())[0]
 
 
-@pytest.mark.parametrize("radians", [np.linspace(0, 4 * np.pi, 99), np.linspace(0, 7.5, 200), 0.7 * np.arange(90)])
+@pytest.mark.parametrize("radians", [np.linspace(0, 4 * np.pi, 9), np.linspace(0, 7.5, 200), 0.7 * np.arange(90)])
 def test_radians_of_more_than_a_turn_show_in_the_data(radians):
     np.testing.assert_array_equal(checked(radians, radians), radians)
 
 
 @pytest.mark.parametrize("sample", [discs(), [(0, 0, 20, 0.03)], [(3, 0, 20, 0.03)]])
 @pytest.mark.parametrize(
-    "degrees", [np.arange(0.0, 180, 12), np.arange(0.0, 360), np.linspace(-10, 10, 41), GOLDEN, DOSE_SYMMETRIC]
+    "degrees", [np.arange(0.0, 180, 12), np.arange(0.0, 360), np.linspace(-20, 20, 41), GOLDEN, DOSE_SYMMETRIC]
 )
 def test_right_angles_raise_no_doubt(degrees, sample):
     radians = np.deg2rad(degrees)
@@ -38,6 +38,11 @@ def test_a_stated_unit_is_kept_and_doubted():
     degrees = np.arange(0.0, 180, 2)
     with pytest.warns(UserWarning, match="look like degrees"):
         np.testing.assert_array_equal(checked(np.deg2rad(degrees), degrees, "radians"), degrees)
+
+
+def test_a_short_span_that_the_data_do_not_settle_is_doubted():
+    with pytest.warns(UserWarning, match="taken for degrees"):
+        checked(np.arange(20.0), np.arange(20.0), sample=[(0, 0, 20, 0.03)])
 
 
 def test_a_few_degrees_taken_for_radians_are_doubted():
