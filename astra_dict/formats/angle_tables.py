@@ -89,7 +89,7 @@ def read_table(lines: list[Line], path: Path) -> AngleList | None:
     score, table = max(scored, key=lambda pair: (round(pair[0], 6), pair[1].header), default=(0, None))
     if score < 0.5:  # most angles may be missing, and no other column must then stand in for them
         table = next((table for _, table in scored if table.fits_exactly(lines)), None)
-    return table and _read(table, lines, path)
+    return _read(table, lines, path) if table else None
 
 
 def _possible_tables(lines: list[Line]) -> Iterator[_Table]:
