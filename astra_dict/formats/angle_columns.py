@@ -13,10 +13,12 @@ _ANGLE = re.compile(
     r"(rot|rotation|tilt|proj|projection|stage|view)?(angles?|ang|theta|tilts?|omega|phi)|rot[xyz]?|rotation|\w*winkel"
     r"|angular|angolo|[a\u00e1\u00e2]ngulo|srot|somega|sry|[\u03b8\u03c6\u03c9]"
 )
-_SETTING = re.compile(
-    r"start|end|stop|first|last|initial|final|min|max|step|increment|delta|range|total|offset|error|err|speed|velocity"
-    r"|axis|center|centre|index|idx|id|number|no|num|count|time|series|units?|detector|camera"
+_JOINED = re.compile(r"\w*(angle|theta|omega|tilt|rot|rotation)(pos|position|val|value)?")
+_OTHER_QUANTITY = re.compile(
+    r"step|increment|delta|range|offset|error|err|speed|velocity|center|centre|index|idx|id|number|no|num|count|time"
+    r"|series|units?|temp|temperature"
 )
+_SETTING = re.compile(rf"start|end|stop|first|last|initial|final|min|max|total|axis|detector|{_OTHER_QUANTITY.pattern}")
 _MEASURED = re.compile(r"measured|actual|readback|rbv|encoder|real|true|ist")
 _NOMINAL = re.compile(r"nominal|target|set|setpoint|demand|requested|soll")
 _IMAGE_NUMBER = re.compile(r"(image|img|frame|projection|proj|view|file) ?(number|no|nr|num|index|idx|id|counter)?")
@@ -33,9 +35,11 @@ def is_angle_name(name: str) -> bool:
 
 
 def is_angle_heading(name: str) -> bool:
-    """A column may also show by its unit alone, as "position (deg)" does."""
-    is_other = re.search(r"temp|deg\w* ?[CFK]\b|/", name, re.IGNORECASE) or any(map(_SETTING.fullmatch, _words(name)))
-    return is_angle_name(name) or bool(named_unit(name) and not is_other)
+    """With no better one beside it, a column may also show by its unit, as "position (deg)", or as "rotpos" does."""
+    words = _words(name)
+    if any(map(_OTHER_QUANTITY.fullmatch, words)) or re.search(r"deg\w* ?[CFK]\b|/ ?s", name):
+        return is_angle_name(name)
+    return bool(named_unit(name)) or any(_ANGLE.fullmatch(word) or _JOINED.fullmatch(word) for word in words)
 
 
 def is_qualifier(word: str) -> bool:
@@ -64,8 +68,8 @@ def rotation_among(named: dict[str, AngleList], origin: object) -> str:
     """The name of the angles that sweep the scan. Of several that agree, measured ones come before nominal ones."""
     degrees = {name: np.rad2deg(one.values) if one.unit == "radians" else one.values for name, one in named.items()}
     spans = {name: np.ptp(np.nan_to_num(values, nan=_first(values))) for name, values in degrees.items()}
-    moving = [name for name in named if spans[name] >= 0.1 * max(spans.values())]
-    moving = [name for name in moving if is_angle_name(name)] or moving
+    moving = [name for name in named if is_angle_name(name) and spans[name] > 1] or list(named)
+    moving = [name for name in moving if spans[name] >= 0.1 * max(spans[other] for other in moving)]
     moving.sort(key=lambda name: not any(map(_MEASURED.fullmatch, _words(name))))
     best = degrees[moving[0]]
     for name in moving[1:]:

@@ -24,9 +24,10 @@ _DATE = rf"(?:[A-Z][a-z]{{2}},? +)?(?:{_MONTH} +\d\d?(?:, \d{{4}})?|\d\d?[ -]{_M
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: [AP]M)?(?: (?:UTC|GMT|[A-Z]{1,2}[SD]?T))?"
 _STAMP = rf"[A-Z][a-z]{{2}} +{_MONTH} +\d+ +{_CLOCK} +\d{{4}}|{_DATE} +{_CLOCK}"
 _WORD = r"\"[^\"]*\"|\S+(?: +(?:\u00b0|deg|rad)(?!\S))?"
-_NAME = r"\S+(?: +[(\[][^)\]]*[)\]])?"
+_NAME = r"\S+(?: +[(\[][^)\]]*[)\]]| +/ *\w+)?"
+_CAPITALISED = r"\S+(?: [^\sA-Z]\S*)*"
 _PHRASE = (
-    r"(?i:(?:(?:rot\w*\.?|tilt|measured|nominal|actual) (?:angle|position)|\S+ (?:number|no\.?|nr\.?|index|name|stamp)"
+    r"(?i:(?:(?:rot\w*\.?|tilt|measured|nominal|actual) (?:angle|position)s?|\S+ (?:number|no\.?|nr\.?|index|name|stamp)"
     r"|exposure time|\S+)(?!\S)(?: +[(\[][^)\]]*[)\]])?)"
 )
 _REMARKS = re.compile(r"comment|remark|note|status|info|flag|bemerk|komment", re.IGNORECASE)
@@ -116,9 +117,11 @@ def _partings(header: str) -> Iterator[tuple[list[str], Split, str]]:
     for delimiter in "\t;|,":
         if delimiter in header:
             yield _delimited(delimiter, header), partial(_delimited, delimiter), delimiter
+    if re.fullmatch(_PHRASE, header.strip()):  # "Tilt angles" is a title, and not two names
+        return
     wide = re.compile(r"\S+(?: \S+)*")
     yield _spaced(wide, header), partial(_spaced, wide), ""
-    for name in (wide.pattern, _NAME, _PHRASE):
+    for name in (wide.pattern, _NAME, _PHRASE, _CAPITALISED):
         for cell in (_WORD, f"{_STAMP}|{_WORD}", f"{_DATE}|{_CLOCK}|{_WORD}"):
             yield _spaced(re.compile(f'"[^"]*"|{name}'), header), partial(_spaced, re.compile(cell)), ""
 

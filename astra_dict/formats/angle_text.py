@@ -15,7 +15,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
-_QUANTITY = re.compile(rf"[\s'\"=]*({NUMBER.pattern}) *({UNIT_WORD})?[\s'\"]*", re.IGNORECASE)
+_QUANTITY = re.compile(rf"[\s'\"=]*({NUMBER.pattern}) *+({UNIT_WORD})?[\s'\"]*", re.IGNORECASE)
 COMMENT_LINE = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|//|%|!)")
 SUMMARY = re.compile(r"\W*(total|sum|mean|average|count)\b", re.IGNORECASE)
 

@@ -69,9 +69,13 @@ def _parse(text: str, path: Path) -> tuple[Array, str, list[str]]:
     row_by_row = np.column_stack(list(columns.values())).ravel()
     if _is_monotonic(row_by_row):
         return row_by_row, " ".join(line.text for line in above), rows
+    if header := next((line for line in reversed(above[-2:]) if _names_angle(line.text)), None):
+        remedy = f"Line {header.number} does not show which of them is the angle: part names and numbers by commas"
+    else:
+        remedy = "Put a header line above them that calls one of them 'angle'"
     raise AnglesError(
         f"{path} has {len(columns)} columns of numbers, as in line {data[0].number}: {data[0].text[:60]!a}. "
-        "Put a header line above them that calls one of them 'angle', or keep that column only."
+        f"{remedy}, or keep that column only."
     )
 
 
