@@ -27,8 +27,8 @@ _WORD = r"\"[^\"]*\"|\S+(?: +(?:\u00b0|deg|rad)(?!\S))?"
 _NAME = r"\S+(?: +[(\[][^)\]]*[)\]]| +/ *\w+)?"
 _CAPITALISED = r"\S+(?: [^\sA-Z]\S*)*"
 _PHRASE = (
-    r"(?i:(?:(?:rot\w*\.?|tilt|measured|nominal|actual) (?:angle|position)s?|\S+ (?:number|no\.?|nr\.?|index|name|stamp)"
-    r"|exposure time|\S+)(?!\S)(?: +[(\[][^)\]]*[)\]])?)"
+    r"(?i:(?:(?:rot\w*\.?|tilt|measured|nominal|actual) (?:angle|position)s?|exposure time"
+    r"|\S+ (?:number|no\.?|nr\.?|index|name|stamp)|\S+)(?!\S)(?: +[(\[][^)\]]*[)\]])?)"
 )
 _REMARKS = re.compile(r"comment|remark|note|status|info|flag|bemerk|komment", re.IGNORECASE)
 _INDEX_STARTS = ([["0"], ["1"], ["2"]], [["1"], ["2"], ["3"]])
