@@ -1,11 +1,14 @@
 """Angles: their unit, the arc that they cover, and evenly spread subsets."""
 
+import warnings
+
 import numpy as np
 
 from ..formats.angle_list import AngleList, AnglesError
 from ..runtime.arrays import Array
 
 TURN = 2 * np.pi
+SHORT_ARC = 30  # degrees; few scans cover less
 _GOLDEN_STEPS = np.pi * np.outer([1, 2], [0.381966, 0.618034])  # such scans run to many turns
 
 
@@ -19,17 +22,41 @@ def to_radians(angles: AngleList, unit: str | None) -> tuple[Array, str]:
         raise AnglesError(f"All angles in {angles.origin} are {values[0]:g}. Give the true ones with --angles.")
     how = "as given"
     if unit is None:
-        is_golden = np.isclose(np.median(np.abs(np.diff(values))), _GOLDEN_STEPS, atol=1e-3).any()
-        looks_like_radians = span <= 1.05 * TURN or is_golden
-        looks_like_degrees = span > 2.05 * TURN and not is_golden
-        if (angles.unit == "degrees" and looks_like_radians) or (angles.unit == "radians" and looks_like_degrees):
-            raise AnglesError(
-                f"The angles in {angles.origin} should be {angles.unit}, yet they span {span:.4g}. "
-                "Say which they are with --angle-unit degrees or --angle-unit radians."
-            )
-        unit = angles.unit or ("radians" if looks_like_radians else "degrees")
+        unit = angles.unit or likely_unit(values)
         how = "" if angles.unit else "guessed; override with --angle-unit"
+        if unit != likely_unit(values) and not 1.05 * TURN < span <= 2.05 * TURN:
+            _doubt_unit(angles, span)
     return np.deg2rad(values) if unit == "degrees" else values, f"in {unit}, {how}" if how else f"in {unit}"
+
+
+def likely_unit(values: Array) -> str:
+    """Radians if they span one turn at most, fill a few half turns exactly, or step by a golden angle."""
+    span, step = float(np.ptp(values)), float(np.median(np.abs(np.diff(values))))
+    if span <= 1.05 * TURN:
+        return "radians"
+    # Round steps are degrees. Those of 1.2 and 2.4 equal golden ones in radians to five digits.
+    mean_step = span / (len(values) - 1)
+    if abs(mean_step - round(mean_step, 2)) < 1e-5 or fills_half_turns(values):
+        return "degrees"
+    is_golden = np.isclose(step, _GOLDEN_STEPS, atol=1e-3).any()
+    is_whole = span < SHORT_ARC and np.abs(separation(np.array([span, span + mean_step]), 0, np.pi)).min() < 1e-3
+    return "radians" if is_golden or is_whole else "degrees"
+
+
+def fills_half_turns(degrees: Array) -> bool:
+    """Whether they span one, two or four half turns, or lack only the last step."""
+    span = np.ptp(degrees)
+    return bool(
+        np.abs(np.subtract.outer([span, span * len(degrees) / (len(degrees) - 1)], [180, 360, 720])).min() < 0.05
+    )
+
+
+def _doubt_unit(angles: AngleList, span: float) -> None:
+    remedy = "Say which they are with --angle-unit degrees or --angle-unit radians."
+    if angles.is_unit_implied:
+        raise AnglesError(f"The angles in {angles.origin} should be {angles.unit}, yet they span {span:.4g}. {remedy}")
+    if angles.unit == "degrees" and span <= 1.05 * TURN:
+        warnings.warn(f"The angles in {angles.origin} span only {span:.4g} degrees, as stated. {remedy}", stacklevel=1)
 
 
 def covered_arc(angles: Array) -> tuple[float, float, float]:
@@ -78,5 +105,8 @@ def describe_angles(angles: Array) -> str:
     traits = ["a full turn"] if is_full_turn(angles) else ["a limited arc"] if arc + 2 * step < 0.95 * np.pi else []
     if np.ptp(steps) > 0.25 * np.mean(steps):
         traits.append("unevenly spaced")
+    if (np.diff(angles) < -1e-3).any():
+        leading = ", ".join(f"{angle:.6g}" for angle in np.rad2deg(angles[:-1][:4]))
+        traits.append(f"in the order {leading} ... {np.rad2deg(angles[-1]):.6g}")
     first, last = np.rad2deg([angles.min(), angles.max()])
     return ", ".join([f"{len(angles)} from {first:.6g} to {last:.6g} degrees", *traits])
