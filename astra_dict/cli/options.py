@@ -13,9 +13,9 @@ _FLAGS: dict[str, tuple[Any, Any, str, str]] = {  # name: (type, default, metava
     "rows": (str, None, "A:B", "Detector rows from A up to, but without, B."),
     "views": (int, None, "N", "Keep N evenly spread views."),
     "binning": (int, 1, "N", "Average N x N pixels."),
-    "values": (str, None, "KIND", "What the file holds: counts, transmission or line-integrals."),
+    "values": (str, None, "KIND", "counts, transmission, line-integrals or negative-line-integrals."),
     "air": (float, None, "VALUE", "The value of a ray that misses the sample, after flats and darks."),
-    "zingers": (bool, True, "", "Mask zingers."),
+    "zingers": (bool, True, "", "Mask single readings that are far too bright or dark."),
     "stripes": (bool, False, "", "Remove stripes, the cause of rings, with algotom."),
     "margin": (int, None, "PIXELS", "Solve this far beyond each side, for a sample wider than the detector."),
     "pixel_size": (float, None, "UM", "In micrometres, before binning."),
@@ -24,6 +24,8 @@ _FLAGS: dict[str, tuple[Any, Any, str, str]] = {  # name: (type, default, metava
     "flats": (str, None, "WHERE", "HDF5 dataset or file pattern of the flats."),
     "darks": (str, None, "WHERE", "HDF5 dataset or file pattern of the darks."),
     "keys": (str, None, "DATASET", "HDF5 dataset of image keys, where all frames are in one stack."),
+    "axis": (str, None, "vertical|horizontal", "How the rotation axis lies in the frames."),
+    "tilt": (float, None, "DEG", "How far the axis leans; positive if its column grows with the row. 0 is upright."),
 }
 
 

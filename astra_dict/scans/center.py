@@ -1,13 +1,11 @@
 """Finding the centre of rotation, also from few views, and how far it can be trusted.
 
-The n-th moment of a projection about the true axis is a trigonometric polynomial of degree n in the angle (Helgason
-and Ludwig), which holds at any angles but needs the whole sample in view. Views that face each other are mirror images
-about the axis, which holds for any sample but needs such views. Where neither settles it, trial reconstructions do: a
-wrong axis smears edges, which costs total variation or misfit.
+The moments of the views are consistent only about the true axis, which holds at any angles but needs the whole sample
+in view. Views that face each other are mirror images about the axis, which holds for any sample but needs such views.
+Where neither settles it, trial reconstructions do: a wrong axis smears edges, which costs total variation or misfit.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -17,42 +15,60 @@ from ..baselines import tv
 from ..formats.frames import spread
 from ..runtime.arrays import Array
 from .angles import TURN, is_full_turn, separation, spread_views
+from .consistency import disagreement, jitter, wander
+from .defects import SIGMA_PER_MAD
+from .moments import Moments
 from .values import ray_noise
 
 SURE_WITHIN = 0.5  # pixels
-_MOST_ORDERS = 40
 _MOST_PAIRS = 60
 _TRIAL_RAYS, _TRIAL_VIEWS, _TRIAL_STEPS, _MOST_TRIALS = 160, 50, 20, 10
 _TRIAL_SCATTER = 0.01  # the share by which the cost varies for reasons other than the axis
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Center:
     position: float  # ray index
     uncertainty: float  # about two standard errors, in rays
     method: str
+    by_slice: Array = field(default_factory=lambda: np.empty(0))  # rough positions from each slice alone
+    wander: float = 0.0  # by how many rays the views are shifted about it, as a root mean square
+    disagreement: float = 0.0  # the share of the views' changes that no turning sample explains
 
     @property
     def is_sure(self) -> bool:
         return self.uncertainty <= SURE_WITHIN
 
 
-def find_center(sinograms: Array, angles: Array, is_whole: Array, may_reconstruct: bool) -> Center | None:
+def find_center(sinograms: Array, angles: Array, is_whole: Array) -> Center | None:
     """The axis of (slices, views, rays) line integrals, or None if they do not show it.
 
-    ``is_whole`` marks the views that hold the whole sample, and ``may_reconstruct`` allows trials, which take seconds.
+    ``is_whole`` marks the views that hold the whole sample.
     """
     sinograms = np.asarray(sinograms, np.float64)
     found = [_from_facing_views(sinograms, angles)]
-    if is_whole.sum() >= max(5, len(angles) / 3):
-        found.append(_from_moments(sinograms[:, is_whole], angles[is_whole]))
+    has_moments = is_whole.sum() >= max(5, len(angles) / 3)
+    moments = Moments.of(sinograms[:, is_whole], angles[is_whole]) if has_moments else None
+    best = _surest([*found, moments and _from_moments(moments)], sinograms.shape[2])
+    if best is None:
+        return None
+    if moments and is_whole.mean() > 0.9:
+        return replace(best, wander=wander(moments, best.position), disagreement=disagreement(moments, best.position))
+    return replace(best, wander=max(jitter(sinograms, angles), found[0].wander if found[0] else 0.0))
+
+
+def with_trials(best: Center | None, sinograms: Array, angles: Array) -> Center | None:
+    """Improve on what `find_center` gave, if need be. This takes seconds."""
     rays = sinograms.shape[2]
-    best = _surest(found, rays)
-    if not may_reconstruct or (best and best.uncertainty < max(SURE_WITHIN, rays / _TRIAL_RAYS / 2)):
+    if best and best.uncertainty < max(SURE_WITHIN, rays / _TRIAL_RAYS / 2):
         return best
-    trial = _from_trials(sinograms, angles, best)
+    trial = _from_trials(np.asarray(sinograms, np.float64), angles, best)
     is_confirmed = best and trial and best.uncertainty + abs(best.position - trial.position) < trial.uncertainty
-    return best if is_confirmed or trial is None or trial.uncertainty > rays / 8 else trial
+    if is_confirmed or trial is None or trial.uncertainty > rays / 8:
+        return best
+    if best and (apart := abs(best.position - trial.position)) > 2 * (best.uncertainty + trial.uncertainty):
+        return replace(best, uncertainty=apart)  # one of the two is more wrong than it knows
+    return replace(trial, wander=best.wander if best else jitter(sinograms, angles))
 
 
 def _surest(found: list[Center | None], rays: int) -> Center | None:
@@ -63,84 +79,32 @@ def _surest(found: list[Center | None], rays: int) -> Center | None:
     if len(ranked) == 2:
         # Where the two contradict each other, at least one is more wrong than it knows.
         contradiction = abs(best.position - ranked[1].position) - 1.5 * ranked[1].uncertainty
-        return Center(best.position, max(best.uncertainty, contradiction), best.method)
+        return replace(best, uncertainty=max(best.uncertainty, contradiction))
     return best
 
 
-def _from_moments(sinograms: Array, angles: Array) -> Center | None:
-    support = _support(sinograms)
-    if support is None:
-        return None
-    columns = np.arange(*support)
-    data = _without_background(sinograms, support)[..., slice(*support)]
-    mass = data.sum((0, 2))
-    if mass.min() <= 0:
-        return None
-    orbit = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
-    start = np.linalg.lstsq(orbit, data.sum(0) @ columns / mass, rcond=None)[0][0]
-    reach = max(4.0, 0.03 * len(columns))
-    radius = max(start - columns[0], columns[-1] - start) + reach
-    orders = range(1, min(_MOST_ORDERS, len(angles) - 3, int(radius / 3)) + 1)
-    if not len(orders) or not columns[0] < start < columns[-1]:
-        return None
-    harmonics = [_harmonics(angles, order) for order in orders]
-    freedom = np.array([len(angles) - basis.shape[1] for basis in harmonics])
-
+def _from_moments(moments: Moments) -> Center | None:
     def surprise(center: float) -> Array:
         """Minus the log-likelihood by slice and order; each has its own noise level, as their flaws differ."""
-        moments = data @ np.polynomial.legendre.legvander((columns - center) / radius, orders[-1])[:, 1:]
-        misfits = [moments[..., at] - moments[..., at] @ basis @ basis.T for at, basis in enumerate(harmonics)]
-        return freedom / 2 * np.log((np.array(misfits) ** 2).sum(2).T + 1e-12 * (moments**2).sum(1).mean() + 1e-300)
+        values = moments.weighted_by(moments.polynomials(center))
+        misfits = (moments.unexplained(values) ** 2).sum(2).T
+        return moments.freedom / 2 * np.log(misfits + 1e-12 * (values**2).sum(2).mean() + 1e-300)
 
-    position = _minimum(lambda center: surprise(center).sum(), start, reach)
+    # A coarse grid, and then a finer one: the cost may have other dips, and without noise it ends in a cusp.
+    grid = np.arange(-8, 9) * moments.reach / 8
+    coarse = np.array([surprise(moments.start + offset).sum(1) for offset in grid])
+    position = moments.start + grid[9] * (_lowest(coarse.sum(1)) - 8)
+    position += grid[9] / 8 * (_lowest(np.array([surprise(position + offset / 8).sum() for offset in grid])) - 8)
     step = 0.25
     below, at, above = (surprise(position + offset) for offset in (-step, 0, step))
     curvature = (below - 2 * at + above).sum() / step**2
-    if curvature <= 0 or abs(position - start) > 0.95 * reach:
+    if curvature <= 0 or abs(position - moments.start) > 0.95 * moments.reach:
         return None
     # If orders or slices pull in different directions, the model is less right than the curvature says.
     pulls = (above - below) / (2 * step)
     variance = max(curvature, (pulls.sum(0) ** 2).sum(), (pulls.sum(1) ** 2).sum()) / curvature**2
-    return Center(position, 2 * float(np.sqrt(variance)), "the moments of the views")
-
-
-def _support(sinograms: Array) -> tuple[int, int] | None:
-    """The columns that the sample ever covers."""
-    rays = sinograms.shape[2]
-    width = max(3, rays // 60)
-    envelope = ndimage.uniform_filter1d(sinograms.mean(0), width).max(0)
-    noise = ray_noise(sinograms.mean(0)) / np.sqrt(width)
-    if envelope.max() <= 8 * noise:
-        return None
-    covered = np.flatnonzero(envelope > max(0.03 * envelope.max(), 5 * noise))
-    return max(0, covered[0] - 2 * width), min(rays, covered[-1] + 1 + 2 * width)
-
-
-def _without_background(sinograms: Array, support: tuple[int, int]) -> Array:
-    """Subtract from each view the line through the air on its two sides; a tilted baseline looks like a shift."""
-    columns = np.arange(sinograms.shape[2])
-    sides = columns[: support[0]], columns[support[1] :]
-    if min(map(len, sides)) < 8:
-        return sinograms
-    left, right = (sinograms[..., side].mean(2, keepdims=True) for side in sides)
-    slope = (right - left).mean(1, keepdims=True) / (sides[1].mean() - sides[0].mean())
-    return sinograms - (left + right) / 2 - slope * (columns - (sides[0].mean() + sides[1].mean()) / 2)
-
-
-def _harmonics(angles: Array, order: int) -> Array:
-    """An orthonormal basis of what a moment of this order can be as a function of the angle."""
-    phases = np.outer(angles, np.arange(order % 2, order + 1, 2))
-    basis, sizes, _ = np.linalg.svd(np.hstack([np.cos(phases), np.sin(phases)]), full_matrices=False)
-    return basis[:, sizes > 1e-9 * sizes[0]]
-
-
-def _minimum(cost: Callable[[float], float], start: float, reach: float) -> float:
-    """A coarse grid, and then a finer one: the cost may have other dips, and without noise it ends in a cusp."""
-    best = start
-    for step in (reach / 8, reach / 64):
-        costs = np.array([cost(best + step * at) for at in range(-8, 9)])
-        best += step * (_lowest(costs) - 8)
-    return best
+    by_slice = moments.start + grid[9] * (np.array([_lowest(costs) for costs in coarse.T]) - 8)
+    return Center(position, 2 * float(np.sqrt(variance)), "the moments of the views", by_slice)
 
 
 def _from_trials(sinograms: Array, angles: Array, guess: Center | None) -> Center | None:
@@ -202,6 +166,7 @@ def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
     by_slice = (window.start + np.array([_lowest(cost) for cost in costs.sum(1)])) / 2
     errors = [by_slice.std(ddof=1) / np.sqrt(len(by_slice))] if len(by_slice) > 1 else []
     position = (window.start + _lowest(costs.sum((0, 1)))) / 2
+    shifts = 0.0
     if len(np.unique(gaps.round(4))) > 1 and (gaps.min() > 0 or gaps.max() < 0):
         # Half a turn: the views only nearly face each other, so follow the match to where they would exactly.
         slope, position = np.polyfit(gaps, by_pair, 1)
@@ -210,10 +175,16 @@ def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
         # Around a full turn, the part of the scatter that follows the sample's orbit cancels.
         orbit = gaps * np.exp(1j * (angles[first] + gaps / 2))
         errors += [_mean_error(by_pair, orbit) if len(gaps) > 1 else _lone_error(costs.sum((0, 1)), rays)]
+        if len(gaps) > 6 and np.abs(gaps).max() * rays < 2:
+            # Each match is the mean of two views' shifts. One that stands out from its own error is no accident.
+            scatter = SIGMA_PER_MAD * np.median(np.abs(by_pair - np.median(by_pair)))
+            is_real = scatter > 3 * np.median([_lone_error(cost, rays) for cost in costs.sum(0)])
+            shifts = float(np.sqrt(2) * scatter) if is_real else 0.0
         errors += [0.1 * rays * abs(orbit.mean())]
     if not window.start + 1 < 2 * position < window.stop - 2:
         return None
-    return Center(float(position), 2 * float(np.hypot(np.linalg.norm(errors), 0.02)), "views that face each other")
+    uncertainty = 2 * float(np.hypot(np.linalg.norm(errors), 0.02))
+    return Center(float(position), uncertainty, "views that face each other", by_slice, shifts)
 
 
 def _facing_pairs(angles: Array) -> tuple[Array, Array, Array]:

@@ -1,13 +1,15 @@
-"""Finding dead pixels and zingers. Arrays are (frames, rows, columns) unless said otherwise."""
+"""Finding pixels that do not answer to the beam. Arrays are (frames, rows, columns) unless said otherwise."""
 
 import numpy as np
 from scipy import ndimage
 
+from ..formats.frames import spread
 from ..runtime.arrays import Array
 
-HALO = 3  # rows on either side that the search for zingers looks at
-_SIGMA_PER_MAD = 1.4826
+SIGMA_PER_MAD = 1.4826
 _GAIN_RANGE = (0.2, 2.5)  # of a live pixel, against its neighbours'
+_FEWEST_VIEWS = 8  # to tell a pixel that does not change
+_SHARP = 4  # a band's border is this much steeper than the view beside it; the rim of a cylinder reaches 2.4
 
 
 def average_frames(frames: Array, resolution: float) -> Array:
@@ -18,7 +20,7 @@ def average_frames(frames: Array, resolution: float) -> Array:
     frames = np.where(finite, frames, 0)
     deviation = np.abs(frames - np.median(frames, 0))
     usual = np.maximum(np.median(deviation, 0), np.median(deviation, (0, 2))[:, None])
-    kept = finite & (deviation <= 5 * _SIGMA_PER_MAD * usual + resolution)
+    kept = finite & (deviation <= 5 * SIGMA_PER_MAD * usual + resolution)
     return ((frames * kept).sum(0) / kept.sum(0)).astype(np.float32)
 
 
@@ -31,58 +33,79 @@ def dead_pixels(gain: Array) -> Array:
 
 
 def stuck_pixels(raw: Array) -> Array:
-    """The pixels, (rows, columns), that read the same in every view while those on both sides change."""
-    if len(raw) < 8:
-        return np.zeros(raw.shape[1:], bool)
-    changed = (raw != raw[0]).mean(0)
-    lively = np.pad(changed > 0.5, [(0, 0), (2, 2)])
-    return (changed == 0) & (lively[:, :-4] | lively[:, 1:-3]) & (lively[:, 3:-1] | lively[:, 4:])
+    """The pixels, (rows, columns), in bands of any width that read the same in every view while those beside change.
 
-
-def zingers(attenuation: Array, row: int, noise_shape: Array | float, use_rows: bool) -> Array:
-    """The (views, columns) of one row that are far brighter than their surroundings in the same projection.
-
-    Few-view scans have no similar view to compare with. ``attenuation`` is finite, and the row's noise is proportional
-    to ``noise_shape``. A zinger has to stand out from the noise, from the sample's contrast and from the detail
-    nearby, so that sharp but real features stay.
+    Without noise, air and a cylinder on the axis do not change either. They reach the detector's end without a step.
     """
-    own = np.ascontiguousarray(attenuation[:, row])
-    beside = _neighbours(own, 1, (-4, -2, 2, 4))
-    reference, detail = _darker_side(beside)
-    noise = noise_shape * _SIGMA_PER_MAD / np.sqrt(2) * np.median((np.abs(own - beside[2]) / noise_shape)[:, ::3])
-    contrast = np.ptp(np.percentile(reference[:, ::3], [2, 98]))
-    least = np.maximum((4 if use_rows else 5) * noise, 0.08 * contrast)
-    excess = reference - own
-    if use_rows:
-        rows = _neighbours(np.arange(attenuation.shape[1]), 0, (-HALO, -2, 2, HALO))
-        upright, upright_detail = _darker_side([attenuation[:, others[row]] for others in rows])
-        found = np.minimum(excess, upright - own) > np.maximum(least, 2 * np.minimum(detail, upright_detail))
-        # At the end of a track, two of the neighbours in one direction are struck too. The third will do, if by far.
-        found |= np.minimum(upright - own, excess + detail) > np.maximum(1.5 * least, 6 * upright_detail)
-        excess = np.minimum(excess, upright + upright_detail - own)
-        found |= excess > 1.5 * np.maximum(least, 2 * detail)
-    else:
-        # A crack seen end-on is as narrow as a zinger, but it shows in the next view too.
-        before, after = _neighbours(ndimage.maximum_filter1d(excess, 7), 0, (-1, 1))
-        found = (excess > np.maximum(least, 2 * detail)) & (np.maximum(before, after) < 0.4 * excess)
-    # Nothing in a sample makes a ray much brighter than the open beam.
-    found |= np.minimum(-own, np.max(beside, 0) - own) > np.maximum(2 * least, 0.25 * contrast)
-    left, right = _neighbours(found, 1, (-1, 1))
-    return found | ((left | right) & (excess > np.maximum(2 * noise, 0.04 * contrast)))
+    stuck = np.zeros(raw.shape[1:], bool)
+    if len(raw) < _FEWEST_VIEWS:
+        return stuck
+    sample, columns = raw[spread(len(raw), 64)], raw.shape[2]
+    changed = (sample[1:] != sample[:-1]).mean(0)
+    is_still, is_lively = changed < 0.1, changed > 0.6  # a lost view may change even a stuck pixel
+    for row in np.flatnonzero(is_still.any(1) & is_lively.any(1)):
+        line, lively = sample[:, row], is_lively[row]
+        is_open_beam = is_still[row, [0, -1]].all() and line[0, 0] == line[0, -1] > np.median(line[:, lively])
+        for start, stop in runs(is_still[row]):
+            if start > 0 and stop < columns:
+                stuck[row, start:stop] = lively[start - 1] and lively[stop]
+            elif not is_open_beam:
+                inwards, border = (1, stop - 1) if start == 0 else (-1, columns - 1 - start)
+                stuck[row, start:stop] = lively[::inwards][border + 1] and _is_step(line[:, ::inwards][:, border:])
+    return stuck
 
 
-def _darker_side(neighbours: list[Array]) -> tuple[Array, Array]:
-    """The second lowest of four neighbours, which follows edges and ignores one zinger, and its gap to the third."""
-    a, b, c, d = neighbours
-    first, second = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
-    return np.minimum(first, second), np.abs(first - second)
+def _is_step(views: Array) -> bool:
+    """Whether most views jump from their first column to the second, and then go on gently."""
+    if views.shape[1] < 5:
+        return False
+    steps = np.median(np.abs(np.diff(views[:, :5])), 0)
+    return bool(steps[0] > _SHARP * steps[1:].max())
 
 
-def _neighbours(values: Array, axis: int, offsets: tuple[int, ...]) -> list[Array]:
-    """The values shifted along an axis by each offset, mirrored at its ends."""
-    reach, length = max(map(abs, offsets)), values.shape[axis]
-    padded = np.pad(values, [(reach * (at == axis),) * 2 for at in range(values.ndim)], "reflect")
-    return [padded[(slice(None),) * axis + (slice(reach + offset, reach + offset + length),)] for offset in offsets]
+def deaf_columns(attenuation: Array, opaque: float) -> Array:
+    """The columns of a (views, columns) row in bands that hold a level and noise, whatever passes in front of them.
+
+    Such a band is flat, has sharp borders, and does not follow the columns beside it, as a stripe or a rod on the axis
+    does. Beside air there is nothing to follow, and it has to be darker by ``opaque``.
+    """
+    views, columns = attenuation.shape
+    deaf = np.zeros(columns, bool)
+    if views < _FEWEST_VIEWS or columns < 16:
+        return deaf
+    sample = attenuation[spread(views, 33)]
+    profile = np.sort(sample, 0)[len(sample) // 2]
+    for way in (1, -1):
+        levels, line = profile[::way], sample[:, ::way]
+        steps = np.abs(np.diff(levels))
+        before = np.maximum.reduce([steps[:-3], steps[1:-2], steps[2:-1]])
+        for start in 4 + np.flatnonzero(steps[3:] > _SHARP * np.maximum(before, np.median(steps))):
+            jump = levels[start] - levels[start - 1]
+            departs = np.abs(levels[start:] - levels[start]) > abs(jump) / _SHARP
+            stop = start + int(departs.argmax()) if departs.any() else columns
+            # What is brighter up to the detector's end is air.
+            is_closed = jump > 0 if stop == columns else steps[stop - 1] > abs(jump) / _SHARP
+            outside, beside, inside = line[:, start - 2 : start + 1].T
+            if not is_closed or _correlation(beside, inside) > 0.5:
+                continue
+            rest = np.delete(line, np.s_[start:stop], 1)
+            is_gross = jump > max(opaque, np.ptp(np.percentile(rest, [10, 90])))
+            is_clear = _correlation(outside, beside) > 0.8 and abs(jump) > beside.std() > 2 * inside.std()
+            deaf[::way][start:stop] |= is_gross or is_clear
+    return deaf
+
+
+def _correlation(first: Array, second: Array) -> float:
+    """Of the ranks, which a zinger or a lost view hardly moves."""
+    if not (np.ptp(first) and np.ptp(second)):
+        return 0.0
+    return float(np.corrcoef(first.argsort().argsort(), second.argsort().argsort())[0, 1])
+
+
+def runs(marked: Array) -> list[tuple[int, int]]:
+    """The start and stop of each stretch of true values."""
+    borders = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
+    return list(zip(borders[::2], borders[1::2], strict=True))
 
 
 def fill_masked(values: Array, masked: Array) -> None:

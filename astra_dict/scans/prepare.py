@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..formats.frames import Frames
 from ..runtime.arrays import Array
 from . import defects
-from .values import detector_ends
+from .beam import OPAQUE, beam_levels, overcorrection
+from .lost_views import lost_views
+from .readings import Readings
+from .zingers import HALO, find_zingers
 
 _DARKEST = 1e-6  # transmission that stands in for none at all
 
@@ -35,45 +37,12 @@ _UNBINNED = Binning(1, 1)
 
 
 @dataclass(frozen=True)
-class Readings:
-    """Some detector rows, corrected with flats and darks. Masked values have been interpolated."""
-
-    signal: Array  # (views, rows, columns)
-    gain: Array  # (rows, columns); flat minus dark, or 1
-    dead: Array  # (rows, columns)
-    not_finite: Array  # (views, rows, columns)
-
-    def take(self, rows: Array) -> "Readings":
-        return Readings(self.signal[:, rows], self.gain[rows], self.dead[rows], self.not_finite[:, rows])
-
-
-@dataclass(frozen=True)
 class Sinogram:
     """A slice that is ready to be reconstructed."""
 
     values: Array  # (views, rays) line integrals, finite everywhere
     weights: Array  # alike; 0 where a ray is masked
     masked: Counter[str]  # how many readings were masked, by reason
-
-
-def read_rows(projections: Frames, flats: Frames | None, darks: Frames | None, views: Array, rows: Array) -> Readings:
-    signal = projections.read(views, rows)
-    dead = defects.stuck_pixels(signal)
-    gain = np.ones(signal.shape[1:], np.float32)
-    with np.errstate(all="ignore"):
-        dark = _average(darks, rows) if darks else np.float32(0)
-        signal -= dark
-        if flats:
-            gain = _average(flats, rows) - dark
-            dead |= defects.dead_pixels(gain)
-            signal /= gain
-    not_finite = ~np.isfinite(signal) & ~dead
-    defects.fill_masked(signal, not_finite | dead)
-    return Readings(signal, np.where(dead, 0, gain), dead, not_finite)
-
-
-def _average(frames: Frames, rows: Array) -> Array:
-    return defects.average_frames(frames.read(np.arange(len(frames)), rows), resolution=frames.dtype.kind != "f")
 
 
 @dataclass(frozen=True)
@@ -88,10 +57,12 @@ class Recipe:
     stripes: bool = False
     has_neighbour_rows: bool = True
     usual_weight: float = 1.0
+    is_negated: bool = False  # for a sample that would come out negative
+    tilt: float = 0.0  # degrees by which the axis leans; the reader, which has the other rows, corrects it
 
     @property
     def halo(self) -> int:
-        return defects.HALO if self.zingers and self.has_neighbour_rows else 0
+        return HALO if self.zingers and self.has_neighbour_rows else 0
 
     @property
     def _is_linear(self) -> bool:
@@ -99,29 +70,34 @@ class Recipe:
 
     def attenuation(self, signal: Array) -> Array:
         if self._is_linear:
-            return signal - np.float32(self.air)
-        ratio = np.maximum(signal, np.float32(_DARKEST * self.air))
-        return np.log(np.divide(np.float32(self.air), ratio, out=ratio), out=ratio)
+            values = signal - np.float32(self.air)
+        else:
+            ratio = np.maximum(signal, np.float32(_DARKEST * self.air))
+            values = np.log(np.divide(np.float32(self.air), ratio, out=ratio), out=ratio)
+        return np.negative(values, out=values) if self.is_negated else values
 
     def apply(self, readings: Readings, wanted: range) -> Iterator[Sinogram]:
         """Prepare the ``wanted`` rows of consecutive ones, a slice at a time. The other rows are their halo."""
-        unbinned = self.attenuation(readings.signal) if self.zingers else None
-        if unbinned is not None and not self._is_linear:
+        unbinned = self.attenuation(readings.signal)
+        deaf = {row: defects.deaf_columns(unbinned[:, row], OPAQUE) for row in wanted}
+        if self.zingers and not self._is_linear:
             defects.fill_masked(unbinned, readings.signal <= 0)
         for first in wanted[:: self.binning.rows]:
-            rows = np.arange(first, first + self.binning.rows)
-            own = readings.take(rows)
-            reasons = {"dead pixels": np.broadcast_to(own.dead, own.signal.shape), "not finite": own.not_finite}
-            if unbinned is not None:
-                reasons["zingers"] = np.stack([self._zingers(unbinned, row) for row in rows.tolist()], 1) & ~own.dead
+            rows = range(first, first + self.binning.rows)
+            own = readings.take(np.array(rows))
+            dead = np.broadcast_to(own.dead | [deaf[row] for row in rows], own.signal.shape)
+            reasons = {"dead pixels": dead, "not finite": own.not_finite & ~dead}
+            if self.zingers:
+                has_photon_noise = not (self._is_linear or self.is_negated)
+                found = [
+                    find_zingers(unbinned, row, readings.angles, has_photon_noise, self.has_neighbour_rows)
+                    for row in rows
+                ]
+                reasons["zingers"] = np.stack(found, 1) & ~dead & ~own.not_finite & (self._is_linear or own.signal > 0)
             yield self._sinogram(own, reasons)
 
-    def _zingers(self, attenuation: Array, row: int) -> Array:
-        noise_shape = 1.0 if self._is_linear else _transmission(attenuation[:, row], 9) ** -0.5
-        return defects.zingers(attenuation, row, noise_shape, self.has_neighbour_rows)
-
     def _sinogram(self, readings: Readings, reasons: dict[str, Array]) -> Sinogram:
-        masked = Counter({reason: int(mask.sum()) for reason, mask in reasons.items()})
+        counts = {reason: np.count_nonzero(mask, (1, 2)) for reason, mask in reasons.items()}
         gain = ~np.logical_or.reduce(list(reasons.values())) * readings.gain
         # Intensities are averaged before the logarithm, which would be biased at low counts.
         exposure = self._bin(gain)
@@ -130,19 +106,29 @@ class Recipe:
         if self.kind == "counts":
             signal = self._with_chance_zeros(signal, exposure * self.binning.pixels)
         if not self._is_linear:
-            masked["no signal"] = int((usable & (signal <= 0)).sum()) * self.binning.pixels
+            counts["no signal"] = np.count_nonzero(usable & (signal <= 0), 1) * self.binning.pixels
             usable &= signal > 0
         values = self.attenuation(signal)
         defects.fill_masked(values, ~usable)
-        if self.drift:
-            ends = detector_ends(values)
-            if np.percentile(np.abs(ends), 80) < 2 * self.drift:  # in other rows the sample may reach the ends
-                values -= ends.mean(0)[:, None]
+        lit = usable.any(1)
+        beam = np.zeros((len(values), 1), np.float32)
+        if self.drift and lit.any():
+            levels = beam_levels(values[lit])
+            if np.percentile(np.abs(levels), 80) < 2 * self.drift:  # in other rows the sample may cover both ends
+                beam[lit, 0] = levels
+                values -= beam
+                values[lit] -= overcorrection(values[lit], levels, readings.angles[lit])
+        lost = np.zeros(len(values), bool)
+        lost[lit] = lost_views(values[lit])
+        usable[lost], values[lost] = False, 0
+        masked = Counter({reason: int(count[~lost].sum()) for reason, count in counts.items()})
+        masked["lost views"] = int(lost.sum()) * values.shape[1] * self.binning.pixels
         if self.stripes and np.ptp(values):
             values = _remove_stripes(values)
         # The variance of a logarithm of counts is 1 / counts. Smoothing keeps a ray's own noise out of its weight.
-        photons = exposure if self._is_linear else exposure * _transmission(values)
-        return Sinogram(values, usable * photons / np.float32(self.usual_weight), masked)
+        sign = -1 if self.is_negated else 1
+        photons = exposure if self._is_linear else exposure * _transmission(sign * values) * np.exp(-sign * beam)
+        return Sinogram(values, usable * photons / np.float32(self.usual_weight), +masked)
 
     def _with_chance_zeros(self, signal: Array, counts_per_unit: Array) -> Array:
         """Where only a few photons arrive, none is a true reading, and masking it would bias. It counts as a half."""
@@ -156,8 +142,8 @@ class Recipe:
         return block[..., : columns - columns % width].reshape(views, rows, -1, width).mean((1, 3), dtype=np.float32)
 
 
-def _transmission(attenuation: Array, smoothing: int = 5) -> Array:
-    return np.exp(-np.maximum(ndimage.uniform_filter1d(attenuation, smoothing), -1))
+def _transmission(attenuation: Array) -> Array:
+    return np.exp(-np.maximum(ndimage.uniform_filter1d(attenuation, 5), -1))
 
 
 def _remove_stripes(sinogram: Array) -> Array:

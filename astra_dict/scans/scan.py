@@ -1,15 +1,12 @@
 """A scan that is ready to hand out sinograms."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..formats.angle_list import UNITS, AngleList, AnglesError
-from ..formats.frames import Frames
 from ..formats.layout import LAYOUTS
 from ..formats.readers import Angles, angles_of, read_source
 from ..formats.rows import Rows, parse_rows
@@ -17,8 +14,14 @@ from ..formats.source import Locations, Notes, Source, counted
 from ..runtime.arrays import Array
 from ..runtime.checks import finite_number, one_of, positive_number, whole_number
 from .angles import TURN, describe_angles, spread_views, to_radians
-from .prepare import Binning, Recipe, Sinogram, read_rows
-from .survey import Survey, with_halo
+from .axis import check_center, find_tilt, look, settle_center
+from .dead_rows import check_rows
+from .orientation import AXES, HORIZONTAL, looks_horizontal, transpose
+from .overview import Overview
+from .prepare import Binning
+from .sinogram_reader import SinogramReader
+from .survey import Survey
+from .tilt import MOST_DEGREES
 from .values import KINDS
 
 
@@ -45,7 +48,7 @@ class Scan:
     margin: int
     pixel_size: float | None
     notes: dict[str, str]
-    _reader: "SinogramReader" = field(repr=False)
+    _reader: SinogramReader = field(repr=False)
 
     @property
     def angles(self) -> Array:
@@ -58,47 +61,10 @@ class Scan:
         return one.values, one.weights
 
     def __len__(self) -> int:
-        return len(self._reader.rows) // self._reader.recipe.binning.rows
+        return self._reader.slices
 
     def __str__(self) -> str:
         return str(Notes(self.notes))
-
-
-@dataclass(frozen=True, eq=False)
-class SinogramReader:
-    """The side of a scan that the rest of the package uses."""
-
-    projections: Frames
-    flats: Frames | None
-    darks: Frames | None
-    all_angles: Array
-    views: Array
-    rows: range
-    recipe: Recipe
-    filled_slices: list[int]  # some slices that cross the sample
-    files: tuple[Path, ...]  # every input, whether it is used or not
-
-    @property
-    def angles(self) -> Array:
-        return self.all_angles[self.views]
-
-    @property
-    def rays(self) -> int:
-        return self.projections.shape[2] // self.recipe.binning.columns
-
-    @property
-    def readings_per_slice(self) -> int:
-        return len(self.views) * self.projections.shape[2] * self.recipe.binning.rows
-
-    def read(self, slices: range) -> Iterator[Sinogram]:
-        height = self.recipe.binning.rows
-        wanted = self.rows[slices.start * height : slices.stop * height]
-        rows = with_halo(wanted, self.recipe.halo, self.projections.shape[1])
-        readings = read_rows(self.projections, self.flats, self.darks, self.views, rows)
-        return self.recipe.apply(readings, range(wanted.start - rows[0], wanted.stop - rows[0]))
-
-    def read_one(self, index: int) -> Sinogram:
-        return next(self.read(range(index, index + 1)))
 
 
 def reader_of(scan: Scan) -> SinogramReader:
@@ -131,6 +97,8 @@ def open_scan(
     flats: str | None = None,
     darks: str | None = None,
     keys: str | None = None,
+    axis: str | None = None,
+    tilt: float | None = None,
 ) -> Scan:
     """Open a scan, look at a few of its rows, and settle whatever is not given.
 
@@ -152,8 +120,8 @@ def open_scan(
         Keep this many evenly spread views.
     binning : int
         Average squares of this many pixels a side.
-    values : "counts", "transmission" or "line-integrals"
-        Flats and darks are used only with counts.
+    values : "counts", "transmission", "line-integrals" or "negative-line-integrals"
+        Flats and darks are used only with counts. The last kind has its sign reversed.
     air : float
         The value of a ray that misses the sample, after flats and darks.
     zingers, stripes : bool
@@ -166,17 +134,27 @@ def open_scan(
         Whether a plain array is (views, rows, columns), (rows, views, columns) or (columns, views).
     projections, flats, darks, keys : str
         Dataset paths in an HDF5 file, array names in a .npz file, or file patterns. ``keys`` are NXtomo image keys.
+    axis : "vertical" or "horizontal"
+        How the axis lies in the frames. Horizontal ones are transposed before anything else.
+    tilt : float
+        Degrees by which the axis leans, positive if its column grows with the row. Left out, it is found. ``center``
+        holds for the middle of ``rows``.
     """
     for name, word, choices in (
         ("angle_unit", angle_unit, UNITS),
         ("values", values, KINDS),
         ("layout", layout, LAYOUTS),
+        ("axis", axis, AXES),
     ):
         if word is not None:
             one_of(word, name, choices)
     binning = whole_number(binning, "binning")
     margin = None if margin is None else whole_number(margin, "margin", 0)
+    if tilt is not None and abs(tilt := finite_number(tilt, "tilt")) > MOST_DEGREES:
+        raise ValueError(f"--tilt must lie within {MOST_DEGREES} degrees of 0. For more, add --axis horizontal.")
     source = read_source(scan, Locations(projections, flats, darks, keys), angles, layout)
+    if axis == "horizontal":
+        transpose(source)
     try:
         all_angles = _radians(angles_of(source, angles), angle_unit, source.notes)
     except AnglesError as error:
@@ -185,22 +163,30 @@ def open_scan(
         raise incomplete from None
     kept_rows, bins = _rows(rows, binning, source)
     kept_views = _views(views, all_angles, source.notes)
-    axis = _center(center, bins, source)
+    given_center = _center(center, bins, source)
 
     uses_references = values in (None, "counts")
-    survey = Survey(source, kept_views, kept_rows, bins, uses_references)
-    kind = survey.kind(values)
+    survey = Survey(source, all_angles, kept_views, kept_rows, bins, uses_references)
+    try:
+        kind = survey.kind(values)
+    except ValueError as error:
+        if axis is None and any(looks_horizontal(source.projections, is_linear) for is_linear in (False, True)):
+            raise ValueError(f"{error} But first: {HORIZONTAL}.") from None
+        raise
+    is_linear = kind.endswith("line-integrals")
+    if axis is None and looks_horizontal(source.projections, is_linear):
+        source.notes.doubt("axis", HORIZONTAL)
     if air is not None:
-        air = finite_number(air, "air") if kind == "line-integrals" else positive_number(air, "air")
-    has_neighbour_rows = source.projections.shape[1] >= 8
-    recipe = Recipe(kind, *survey.air(kind, air), bins, bool(zingers), bool(stripes), has_neighbour_rows)
-    overview = survey.look(recipe)
-    if axis is None:
-        axis = overview.center(all_angles, bins, source)
-    size, margin = overview.extent(all_angles[kept_views], axis, margin, source.notes)
-    if stripes:
-        source.notes["stripes"] = "removed with algotom"
-
+        air = finite_number(air, "air") if is_linear else positive_number(air, "air")
+    recipe = replace(
+        survey.recipe(kind, air, values is not None),
+        binning=bins,
+        zingers=bool(zingers),
+        stripes=bool(stripes),
+        has_neighbour_rows=source.projections.shape[1] >= 8,
+    )
+    overview, usual_weight = survey.look(recipe)
+    check_rows(source.projections, kept_views, kept_rows, is_linear, source.notes)
     stacks = [stack for stack in (source.projections, source.flats, source.darks) if stack]
     reader = SinogramReader(
         source.projections,
@@ -209,11 +195,33 @@ def open_scan(
         all_angles,
         kept_views,
         kept_rows,
-        replace(recipe, usual_weight=overview.usual_weight),
-        overview.slices,
+        replace(recipe, usual_weight=usual_weight),
+        np.ceil(overview.slices).astype(int).tolist(),
         (*dict.fromkeys(path for stack in stacks for path in stack.files), *source.angle_files),
     )
-    return Scan(axis, size, margin, _pixel_size(pixel_size, binning, source), source.notes, reader)
+
+    reader, overview = _upright(reader, overview, survey.views, tilt, source.notes)
+    if given_center is None:
+        ray = settle_center(overview, bins, source)
+    else:
+        check_center(ray := given_center, overview, bins, source.notes)
+    size, margin = overview.extent(reader.angles, ray, margin, source.notes)
+    if stripes:
+        source.notes["stripes"] = "removed with algotom"
+    return Scan(ray, size, margin, _pixel_size(pixel_size, binning, source), source.notes, reader)
+
+
+def _upright(
+    reader: SinogramReader, overview: Overview, views: Array, given: float | None, notes: Notes
+) -> tuple[SinogramReader, Overview]:
+    """Both with the axis's tilt corrected."""
+    tilt = find_tilt(reader, overview) if given is None else given
+    if not tilt:
+        return reader, overview
+    how = "found from the axis in several rows; override with --tilt" if given is None else "as given"
+    notes["tilt"] = f"{tilt:g} degrees, corrected about row {(reader.rows[0] + reader.rows[-1]) / 2:g} ({how})"
+    reader = replace(reader, recipe=replace(reader.recipe, tilt=tilt))
+    return reader, look(reader, views, np.array(reader.filled_slices))
 
 
 def _radians(angles: AngleList, unit: str | None, notes: Notes) -> Array:

@@ -1,36 +1,44 @@
-"""A first look at a few rows, from which everything that the user left open is settled."""
+"""A first look at a few rows, from which it is settled how readings become sinograms."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..formats.frames import spread
-from ..formats.source import Notes, Source, counted
+from ..formats.source import Source, counted
 from ..runtime.arrays import Array
-from .angles import is_full_turn
-from .center import find_center
-from .defects import HALO
-from .prepare import Binning, Readings, Recipe, Sinogram, read_rows
-from .values import beam_drift, edge_heights, find_air, guess_kind, ray_noise
+from .beam import OPAQUE, Air, beam_levels, find_air, flicker
+from .dead_rows import describe_runs
+from .defects import deaf_columns, fill_masked, runs
+from .lost_views import lost_views
+from .overview import Overview
+from .prepare import Binning, Recipe, Sinogram
+from .readings import Readings, corrected, with_halo
+from .saturation import check_saturation
+from .values import NEGATIVE, guess_kind, negative_share
+from .zingers import HALO
 
 _BANDS = 5
 _BAND_ROWS = 8
 _MOST_VIEWS = 800
 _MOST_READINGS = 2**24
-_TRUNCATED = 0.04  # edge height from which the sample counts as wider than the detector
+_WIDE_BAND = 3  # dead columns from which interpolation leaves a mark
+_EMISSION = "for emission, say --values line-integrals"
 
 
 class Survey:
     """Bands of neighbouring rows, spread over the rows that were asked for."""
 
-    def __init__(self, source: Source, views: Array, rows: range, binning: Binning, use_references: bool) -> None:
+    def __init__(
+        self, source: Source, all_angles: Array, views: Array, rows: range, binning: Binning, use_references: bool
+    ) -> None:
         self._source, self._binning = source, binning
         self._has_flats = use_references and source.flats is not None
         # Both ends are kept: on half a turn they are the views that face each other.
-        self._views = views[np.unique(np.linspace(0, len(views) - 1, min(len(views), _MOST_VIEWS)).round().astype(int))]
+        self.views = views[np.unique(np.linspace(0, len(views) - 1, min(len(views), _MOST_VIEWS)).round().astype(int))]
         slices = len(rows) // binning.rows
-        affordable = _MOST_READINGS // (len(self._views) * source.projections.shape[2] * _BANDS)
+        affordable = _MOST_READINGS // (len(self.views) * source.projections.shape[2] * _BANDS)
         height = max(1, min(_BAND_ROWS, affordable, len(rows) // _BANDS) // binning.rows)
         self.first_slices = spread(slices // height, _BANDS) * height
         self._bands = [rows[first * binning.rows : (first + height) * binning.rows] for first in self.first_slices]
@@ -38,7 +46,9 @@ class Survey:
             np.concatenate([with_halo(band, HALO, source.projections.shape[1]) for band in self._bands])
         )
         references = (source.flats, source.darks) if use_references else (None, None)
-        self._readings = read_rows(source.projections, *references, self._views, self._rows)
+        raw = source.projections.read(self.views, self._rows)
+        self._raw = raw[spread(len(raw), 32)]
+        self._readings = corrected(raw, *references, self._rows, all_angles[self.views])
         self._inner = self._take(np.concatenate([np.array(band) for band in self._bands]))
         if self._inner.dead.mean() > 0.9:
             raise ValueError(
@@ -60,47 +70,77 @@ class Survey:
             given, reason = guess_kind(signal, self._has_flats, is_integer, source.is_tilt_series)
             source.notes["values"] = f"{given} (guessed: {reason}; override with --values)"
             return given
-        if given != "line-integrals" and np.median(signal) <= 0:
+        if given in ("counts", "transmission") and np.median(signal) <= 0:
             raise ValueError(
-                f"Most values are zero or negative, so they cannot be {given}. Check --values and --darks."
+                f"Most values are zero or negative, so they cannot be {given}. Check --darks, or leave --values out."
             )
         is_unused = given != "counts" and (source.flats or source.darks)
         source.notes["values"] = f"{given}, as given" + ("; flats and darks are not used" if is_unused else "")
         return given
 
-    def air(self, kind: str, given: float | None) -> tuple[float, float]:
-        """The value of a ray that misses the sample, and how far its logarithm drifts from view to view."""
-        notes, is_linear = self._source.notes, kind == "line-integrals"
-        if given is not None:
-            notes["air"] = f"{given:.5g}, as given"
-            return given, 0.0
-        signal = self._inner.signal[self._inner.signal.any((1, 2))]
+    def recipe(self, kind: str, air: float | None, is_kind_given: bool) -> Recipe:
+        """With the value of a ray that misses the sample, its drift from view to view, and the sample's sign."""
+        notes, is_linear = self._source.notes, kind in ("line-integrals", NEGATIVE)
+        if kind == "counts":
+            flats = self._source.flats if self._has_flats else None
+            check_saturation(self._raw, flats.read(spread(len(flats), 4), self._rows) if flats else None, notes)
         is_known = is_linear or self._has_flats or kind == "transmission"
-        air = 0.0 if is_linear else 1.0 if is_known else float(f"{np.percentile(signal, 99.5):.5g}")
-        attenuation = Recipe(kind, air).attenuation(signal)
-        level = find_air(attenuation)
-        if level is None:
-            notes["air"] = f"{air:g}"
-            if is_linear and self._source.is_tilt_series:
-                air, is_known = float(f"{np.percentile(signal, 0.5):.5g}"), False
-            if not is_known:
-                notes.doubt("air", f"none is in view, so {air:g} is assumed and grey values are relative; set --air")
-            return air, 0.0
-        drift = 0.0 if is_linear else round(beam_drift(attenuation - level), 3)
+        recipe = Recipe("line-integrals" if is_linear else kind, 0.0 if is_linear else 1.0, is_negated=kind == NEGATIVE)
+        if air is not None:
+            notes["air"] = f"{air:.5g}, as given"
+            return replace(recipe, air=air)
+        signal = self._inner.signal[self._inner.signal.any((1, 2))]
+        if not is_known:
+            recipe = replace(recipe, air=_rounded(np.percentile(signal, 99.5), 5))
+        attenuation, is_kept = _without_faults(recipe.attenuation(signal))
+        peak = float(np.percentile(attenuation, 99))
+        least_drift = 0.02 * float(np.median(np.ptp(attenuation, axis=2))) if is_linear else 0.005
+        found = find_air(attenuation, least_drift)
+        inverse = None if found else find_air(-attenuation, least_drift)
+        is_negative = not found and is_known and negative_share(attenuation) > 0.5
+        if inverse and is_negative and not is_kind_given and not is_linear:
+            notes.doubt(
+                "sign",
+                "reversed, as the sample is brighter than its surroundings and would be negative. "
+                f"To keep the sign, say --values {kind}; {_EMISSION}",
+            )
+            recipe, found, peak = replace(recipe, is_negated=True), inverse, -float(np.percentile(attenuation, 1))
+        elif inverse and is_kind_given and (is_negative or not self._has_flats):
+            notes.doubt("sign", _contrary(kind, is_negative))
+            notes["air"] = f"{recipe.air:g}"
+            return recipe
+        if found:
+            return self._with_air(recipe, found, is_known, peak)
+        if is_linear and self._source.is_tilt_series:
+            lowest = np.percentile(signal, 99.5 if recipe.is_negated else 0.5)
+            recipe, is_known = replace(recipe, air=_rounded(lowest, 5)), False
+        elif is_negative and not is_linear:  # the flats had less exposure than the views
+            recipe, is_known = replace(recipe, air=_rounded(np.percentile(signal[is_kept], 99.5), 5)), False
+        notes["air"] = f"{recipe.air:g}"
+        if not is_known:
+            notes.doubt("air", f"none is in view, so {recipe.air:g} is assumed and grey values are relative; set --air")
+        return recipe
+
+    def _with_air(self, recipe: Recipe, found: Air, is_known: bool, peak: float) -> Recipe:
+        is_linear = recipe.kind == "line-integrals"
+        drift = _rounded(found.drift, 3) if is_linear else round(found.drift, 3)
         # Line integrals have been prepared by someone, so only a gross offset is taken to be unintended.
-        if drift or not is_known or abs(level) > (0.05 if is_linear else 0.01) * np.percentile(attenuation, 99):
-            air = float(f"{level if is_linear else air * np.exp(-level):.4g}")
-            each_view = f", and for each view as the beam changes by {drift:.1%}" if drift else ""
-            notes["air"] = f"{air:g} (measured at the detector's ends{each_view}; override with --air)"
-        else:
-            notes["air"] = f"{air:g}"
-        return air, drift
+        if is_known and not drift and abs(found.level) <= (0.05 if is_linear else 0.01) * peak:
+            self._source.notes["air"] = f"{recipe.air:g}"
+            return recipe
+        level = -found.level if recipe.is_negated else found.level
+        air = _rounded(level if is_linear else recipe.air * np.exp(-level), 4)
+        change = f"it changes by {drift:g}" if is_linear else f"the beam changes by {drift:.1%}"
+        each_view = f", and for each view as {change}" if drift else ""
+        self._source.notes["air"] = f"{air:g} (measured at the detector's ends{each_view}; override with --air)"
+        return replace(recipe, air=air, drift=drift)
 
     def _sinograms(self, recipe: Recipe, band: range) -> list[Sinogram]:
         rows = with_halo(band, recipe.halo, self._source.projections.shape[1])
         return list(recipe.apply(self._take(rows), range(band.start - rows[0], band.stop - rows[0])))
 
-    def look(self, recipe: Recipe) -> "Overview":
+    def look(self, recipe: Recipe) -> tuple[Overview, float]:
+        """The bands as prepared, and the usual weight of a ray."""
         bands = [self._sinograms(replace(recipe, stripes=False), band) for band in self._bands]
         weights = np.array([one.weights for band in bands for one in band])
         if not weights.any():
@@ -108,77 +148,73 @@ class Survey:
         masked = sum((one.masked for band in bands for one in band), Counter[str]())
         share = describe_masked(masked, weights.size * self._binning.pixels)
         self._source.notes["masked"] = f"{share}, in {counted(len(weights) * self._binning.rows, 'row')} looked at"
-        is_lit = weights.any((0, 2))
-        if blank := int((~is_lit).sum()):
-            self._source.notes.doubt("blank views", f"{blank} hold no usable reading and are left out of the fit")
-        averages = np.array([np.mean([one.values[is_lit] for one in band], 0) for band in bands])
-        signal = np.maximum(averages.var((1, 2)) - np.array([ray_noise(average) for average in averages]) ** 2, 0)
-        filled = signal >= 0.02 * signal.max()
-        middles = self.first_slices + len(bands[0]) // 2
-        return Overview(
-            averages[filled],
-            self._views[is_lit],
-            middles[filled].tolist(),
-            float(weights[weights > 0].mean(dtype=np.float64)),
-        )
+        self._tell_of_gaps(weights[weights.any((1, 2))] > 0)
+        overview = Overview.of(bands, self.first_slices, self._readings.angles)
+        self._tell_of_values(overview, recipe)
+        return overview, float(weights[weights > 0].mean(dtype=np.float64))
 
-
-@dataclass(frozen=True)
-class Overview:
-    """The bands that cross the sample, each averaged into one sinogram."""
-
-    sinograms: Array
-    views: Array
-    slices: list[int]
-    usual_weight: float
-
-    @property
-    def _edge_heights(self) -> Array:
-        return edge_heights(self.sinograms.swapaxes(0, 1))
-
-    def center(self, all_angles: Array, binning: Binning, source: Source) -> float:
-        """The axis as a ray of the binned sinograms. It is reported as a column of the detector."""
-        highest = self._edge_heights.max(0)
-        is_wide = bool(np.percentile(highest, 95) > _TRUNCATED)
-        # Once the sample is known to leave the detector, even a low edge is likely to be part of it.
-        is_whole = highest <= (_TRUNCATED / 4 if is_wide else _TRUNCATED)
-        found = find_center(
-            self.sinograms, all_angles[self.views], is_whole, may_reconstruct=is_wide and not source.is_tilt_series
-        )
-        middle = (source.projections.shape[2] - 1) / 2
-        if found is None or (source.is_tilt_series and not found.is_sure):
-            source.notes.doubt(
-                "center", f"{middle:g}, the middle; unsure, as the data do not show the axis: set --center"
+    def _tell_of_gaps(self, usable: Array) -> None:
+        notes, width = self._source.notes, self._binning.columns
+        if len(blank := self.views[usable.any(2).mean(0) <= 0.5]):
+            listed = ", ".join(map(str, blank[:8])) + (", ..." if len(blank) > 8 else "")
+            notes.doubt(
+                "blank views",
+                f"{len(blank)} (numbered from 0: {listed}) are dark, blocked or empty, and are left out of the fit",
             )
-            return binning.ray(middle)
-        column = round(binning.column(found.position), 2)
-        words = f"{column:g} +/- {max(found.uncertainty * binning.columns, 0.05):.2f} (found from {found.method}"
-        if found.is_sure:
-            source.notes["center"] = f"{words}; override with --center)"
-        else:
-            source.notes.doubt("center", f"{words}); unsure: check the preview, or set --center")
-        return binning.ray(column)
+        dead = [(start * width, stop * width) for row in usable for start, stop in runs(~row.any(0))]
+        # At an end of the detector, a band only makes it narrower.
+        inner = {(start, stop) for start, stop in dead if start > 0 and stop < usable.shape[2] * width}
+        if wide := sorted(band for band in inner if band[1] - band[0] >= _WIDE_BAND):
+            notes.doubt(
+                "dead columns",
+                f"{describe_runs(wide)} are dead or stuck, and are left out of the fit. A ring may remain where they "
+                "passed, least with a prior or --method tv",
+            )
 
-    def extent(self, angles: Array, center: float, margin: int | None, notes: Notes) -> tuple[int, int]:
-        """The side of a slice, and the margin that is solved for around it and then cropped."""
-        rays = self.sinograms.shape[2]
-        size, heights = rays, np.percentile(self._edge_heights, 95, axis=1)
-        reaches = np.array([center + 0.5, rays - 0.5 - center])
-        if is_full_turn(angles) and reaches.min() < 0.4 * rays and heights[reaches.argmin()] > _TRUNCATED:
-            size, heights = int(2 * reaches.max()), heights[[reaches.argmax()]]
-            notes["field"] = f"{size} pixels wide, as a full turn about an off-centre axis sees more than the detector"
-        if margin is not None:
-            notes["margin"] = f"{margin}, as given"
-        elif heights.max() > _TRUNCATED:
-            # A uniform disc with this edge height has this radius, in units of the field's.
-            radius = 1 / np.sqrt(1 - min(heights.max(), 0.9) ** 2)
-            margin = int(size * np.clip((1.2 * radius - 1) / 2, 0.1, 0.5))
-            notes["margin"] = f"{margin} (in pixels; the sample is wider than the detector; override with --margin)"
-        return size, margin or 0
+    def _tell_of_values(self, overview: Overview, recipe: Recipe) -> None:
+        notes = self._source.notes
+        if "sign" not in notes and (share := negative_share(overview.sinograms.swapaxes(0, 1))) > 0.25:
+            is_linear = recipe.kind == "line-integrals" and not recipe.is_negated
+            remedy = f"say --values {NEGATIVE}" if is_linear and share > 0.9 else "check --air, or use --method fbp"
+            notes.doubt("sign", f"{share:.0%} of the sample is negative, which only FBP can show: {remedy}")
+        if not recipe.drift and recipe.kind != "line-integrals":
+            sinogram = overview.sinograms.mean(0)
+            if (change := flicker(sinogram, overview.angles)) > max(0.02, 0.05 * sinogram.std()):
+                notes.doubt(
+                    "beam",
+                    f"it changes by {change:.0%} from view to view, which is not corrected without air measured at the "
+                    "detector's ends. Leave --air out, or scale each view by a beam monitor first",
+                )
 
 
-def with_halo(rows: range, halo: int, total: int) -> Array:
-    return np.arange(max(rows.start - halo, 0), min(rows.stop + halo, total))
+def _without_faults(attenuation: Array) -> tuple[Array, Array]:
+    """With dead bands filled and lost views dropped, as either would hide the air; and which views are kept."""
+    for row in attenuation.swapaxes(0, 1):
+        fill_masked(row, np.broadcast_to(deaf_columns(row, OPAQUE), row.shape))
+    sinogram = attenuation.mean(1)
+    is_kept = ~lost_views(sinogram)
+    if is_kept.all():
+        return attenuation, is_kept
+    is_kept |= ~lost_views(sinogram - beam_levels(sinogram)[:, None])  # a dip of the beam is no loss
+    return attenuation[is_kept], is_kept
+
+
+def _contrary(kind: str, is_negative: bool) -> str:
+    """For a sample that lies on the wrong side of its surroundings for the kind that the user named."""
+    if kind == NEGATIVE:
+        return "the sample is brighter than its surroundings, so it comes out negative: say --values line-integrals"
+    if kind != "line-integrals":
+        return f"the sample is brighter than its surroundings, which {kind} of an absorbing one is not; {_EMISSION}"
+    if is_negative:
+        return f"the sample is negative, which only FBP can show: say --values {NEGATIVE}"
+    return (
+        "the sample is darker than its surroundings, which line integrals are not: "
+        f"say --values transmission, --values counts or --values {NEGATIVE}"
+    )
+
+
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
 
 
 def describe_masked(masked: Counter[str], readings: int) -> str:

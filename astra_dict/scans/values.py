@@ -1,15 +1,19 @@
-"""What a scan's numbers are, and what value air has in them. Arrays are (views, rows, columns), and finite."""
+"""What a scan's numbers are. Arrays are (views, rows, columns), and finite."""
 
 import numpy as np
 from scipy import ndimage
 
+from ..formats.frames import spread
 from ..runtime.arrays import Array
+from .defects import SIGMA_PER_MAD, deaf_columns, fill_masked
 
-KINDS = ("counts", "transmission", "line-integrals")
+NEGATIVE = "negative-line-integrals"
+KINDS = ("counts", "transmission", "line-integrals", NEGATIVE)
 
 
 def guess_kind(sample: Array, has_flats: bool, is_integer: bool, is_tilt_series: bool) -> tuple[str, str]:
     """The kind of values and the evidence for it. With flats, ``sample`` has been divided by them."""
+    sample = _without_faults(sample)
     low, high = np.percentile(sample, [0.5, 99.5])
     profile = sample.mean((0, 1))
     band = max(1, len(profile) // 25)
@@ -22,27 +26,35 @@ def guess_kind(sample: Array, has_flats: bool, is_integer: bool, is_tilt_series:
         darker_inside = brighter_inside = False
     starts_at_zero = bool(np.abs(edges).min() < 0.1 * contrast and np.abs(edges).min() < 0.5 * inner.mean())
     is_positive = low > -0.1 * contrast and high > 0
+    is_negative = (darker_inside and not is_positive) or (high < 0.1 * contrast and not brighter_inside)
+    further_in = np.array([profile[band : 2 * band].mean(), profile[-2 * band : -band].mean()])
+    has_background = brighter_inside and np.ptp([*edges, *further_in]) < 0.05 * (inner.mean() - edges.min())
+    could_be_counts = is_integer or high > 1000
+    choices = "--values counts, --values transmission or --values line-integrals"
     if has_flats:
         if high > 1e-3 and is_positive and not (starts_at_zero and brighter_inside and not is_integer):
             return "counts", "there are flats"
         problem = "they do not fit the flats and darks, and may have been normalised already"
+        choices = f"--values {NEGATIVE}" if is_negative else choices
     elif darker_inside and is_positive and not starts_at_zero:
         kind = "counts" if is_integer or high > 2 else "transmission"
         return kind, f"the sample is darker than its surroundings, and the values reach {high:.3g}"
-    elif starts_at_zero and inner.mean() > 0 and not _is_framed(profile, is_integer or high > 1000):
+    elif starts_at_zero and inner.mean() > 0 and not _is_framed(profile, could_be_counts):
         return "line-integrals", "the values rise from about zero at the edge"
     elif brighter_inside and not is_integer and high < 1000 and (high > 1.2 or edges.max() < 0.85 * inner.mean()):
         return "line-integrals", "the sample is brighter than its surroundings"
+    elif has_background and not _is_framed(profile - edges.min(), could_be_counts):
+        return "line-integrals", "the sample is brighter than its even surroundings, as in emission"
+    elif is_negative and (darker_inside or not is_tilt_series):
+        return NEGATIVE, "the values are negative, as in phase images, so their sign is reversed"
     elif is_tilt_series:
         return "line-integrals", "no vacuum is in view, so they are used as they are, without a logarithm"
-    elif darker_inside:
-        problem = "the sample is darker than its surroundings and values are negative, as if a minus sign were missing"
+    elif brighter_inside:
+        problem = "the middle is brighter than the edges"
+        choices = "--values line-integrals if the sample is bright, as in emission, or --values counts if the beam is"
     else:
         problem = "there are no flats, and no air is recognisable at the edges"
-    raise ValueError(
-        f"Cannot tell what the values, from {low:.4g} to {high:.4g}, are: {problem}. "
-        "Say --values counts, --values transmission or --values line-integrals."
-    )
+    raise ValueError(f"Cannot tell what the values, from {low:.4g} to {high:.4g}, are: {problem}. Say {choices}.")
 
 
 def _is_framed(profile: Array, could_be_counts: bool) -> bool:
@@ -52,57 +64,30 @@ def _is_framed(profile: Array, could_be_counts: bool) -> bool:
     return bool(could_be_counts and max(lit[:rim].max(), lit[-rim:].max()) > 0.9 * lit.max())
 
 
-def _band(columns: int) -> int:
-    return max(2, columns // 25)
+def _without_faults(sample: Array) -> Array:
+    """A small copy without the lost views, dead bands and zingers that would decide its range."""
+    sample = sample[np.ix_(spread(len(sample), 48), spread(sample.shape[1], 10))]
+    means = np.median(sample, (1, 2))
+    departures = np.abs(means - np.median(means))
+    sample = sample[departures <= 10 * np.median(departures) + 0.1 * np.median(sample.std((1, 2)))]
+    left, right = sample[..., :-2], sample[..., 2:]
+    sample[..., 1:-1] = np.clip(sample[..., 1:-1], np.minimum(left, right), np.maximum(left, right))
+    sample[..., [0, -1]] = sample[..., [1, -2]]
+    for row in sample.swapaxes(0, 1):
+        fill_masked(row, np.broadcast_to(deaf_columns(-row, 0.7 * np.abs(row).max()), row.shape))
+    return sample
 
 
-def detector_ends(attenuation: Array) -> Array:
-    """The means of the outermost columns on the left and on the right."""
-    band = _band(attenuation.shape[-1])
-    return np.stack([attenuation[..., :band], attenuation[..., -band:]]).mean(-1)
-
-
-def beam_drift(attenuation: Array) -> float:
-    """How far air strays from zero from view to view, or 0 if that is only noise, which the two ends do not share."""
-    left, right = detector_ends(attenuation).mean(2)
-    shared, unshared = (np.subtract(*np.percentile(part / 2, [90, 10])) for part in (left + right, left - right))
-    # One row has to measure it better than it could be ignored.
-    is_real = shared > max(2 * unshared * np.sqrt(attenuation.shape[1]), 0.005)
-    return float(np.percentile(np.abs(left + right) / 2, 95)) if is_real else 0.0
-
-
-def find_air(attenuation: Array) -> float | None:
-    """The level at the detector's ends if it is air: level, alike at both ends from every side, and lowest."""
-    columns = attenuation.shape[2]
-    band = _band(columns)
-    if columns < 8 * band:
-        return None
-    ends = detector_ends(attenuation)
-    further_in = np.stack([attenuation[..., band : 2 * band], attenuation[..., -2 * band : -band]]).mean(-1)
-    level = float(np.median(ends))
-    contrast = _contrast(attenuation, level)
-    rise = np.median(further_in - ends, (1, 2)).min()
-    imbalance = np.abs((ends[0] - ends[1]).mean(1))
-    noise = ray_noise(attenuation) / np.sqrt(band * attenuation.shape[1])
-    is_level = rise < 0.015 * contrast + 3 * noise / np.sqrt(len(attenuation))
-    is_balanced = np.percentile(imbalance, 80) < 0.04 * contrast + 3 * noise
-    # Deep inside a large sample the ends are level too, but as much lies below them as above.
-    is_lowest = _contrast(-attenuation, -level) < 0.6 * contrast
-    return level if is_level and is_balanced and is_lowest else None
-
-
-def edge_heights(sinograms: Array) -> Array:
-    """How much of the sample each end of each view sees, (2, views), as a share of the most that any ray sees."""
-    band = max(1, sinograms.shape[2] // 100)
-    ends = np.stack([sinograms[..., :band], sinograms[..., -band:]]).mean((2, 3))
-    noise = ray_noise(sinograms) / np.sqrt(band * sinograms.shape[1])
-    return np.clip((ends - 2.5 * noise) / max(_contrast(sinograms.mean(1, keepdims=True), 0), 1e-30), 0, 1)
+def negative_share(attenuation: Array) -> float:
+    """How much of what stands out from the noise is below zero: 0 for a sample that absorbs, 1 for a negative one."""
+    some = attenuation[spread(len(attenuation), 32)]
+    smooth, noise = ndimage.uniform_filter1d(some, 5), 2 * ray_noise(some)
+    above, below = (np.median(np.maximum(sign * smooth - noise, 0).mean((1, 2))) for sign in (1, -1))
+    return float(below / (above + below + 0.1 * noise + 1e-30))
 
 
 def ray_noise(sinograms: Array) -> float:
     """A rough standard deviation of the noise, from second differences along the detector."""
-    return float(1.4826 * np.median(np.abs(np.diff(sinograms, 2))) / np.sqrt(6)) if sinograms.shape[-1] > 2 else 0.0
-
-
-def _contrast(attenuation: Array, level: float) -> float:
-    return float(np.percentile(ndimage.uniform_filter1d(attenuation, 5), 99.5) - level)
+    if sinograms.shape[-1] < 3:
+        return 0.0
+    return float(SIGMA_PER_MAD * np.median(np.abs(np.diff(sinograms, 2))) / np.sqrt(6))

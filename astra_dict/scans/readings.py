@@ -1,0 +1,48 @@
+"""Detector rows as they come from the files, corrected with flats and darks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..formats.frames import Frames
+from ..runtime.arrays import Array
+from . import defects
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Masked values have been interpolated."""
+
+    signal: Array  # (views, rows, columns)
+    gain: Array  # (rows, columns); flat minus dark, or 1
+    dead: Array  # (rows, columns)
+    not_finite: Array  # (views, rows, columns)
+    angles: Array
+
+    def take(self, rows: Array) -> "Readings":
+        signal, not_finite = self.signal[:, rows], self.not_finite[:, rows]
+        return replace(self, signal=signal, gain=self.gain[rows], dead=self.dead[rows], not_finite=not_finite)
+
+
+def corrected(signal: Array, flats: Frames | None, darks: Frames | None, rows: Array, angles: Array) -> Readings:
+    """The raw (views, rows, columns) of these detector rows, which are overwritten."""
+    dead = defects.stuck_pixels(signal)
+    gain = np.ones(signal.shape[1:], np.float32)
+    with np.errstate(all="ignore"):
+        dark = _average(darks, rows) if darks else np.float32(0)
+        signal -= dark
+        if flats:
+            gain = _average(flats, rows) - dark
+            dead |= defects.dead_pixels(gain)
+            signal /= gain
+    not_finite = ~np.isfinite(signal) & ~dead
+    defects.fill_masked(signal, not_finite | dead)
+    return Readings(signal, np.where(dead, 0, gain), dead, not_finite, angles)
+
+
+def _average(frames: Frames, rows: Array) -> Array:
+    return defects.average_frames(frames.read(np.arange(len(frames)), rows), resolution=frames.dtype.kind != "f")
+
+
+def with_halo(rows: range, halo: int, total: int) -> Array:
+    return np.arange(max(rows.start - halo, 0), min(rows.stop + halo, total))

@@ -1,0 +1,68 @@
+"""The side of a scan that the rest of the package uses."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..formats.frames import Frames
+from ..runtime.arrays import Array
+from .prepare import Recipe, Sinogram
+from .readings import corrected, with_halo
+from .tilt import Leaning
+
+_FEWEST_AT_ONCE = 16  # slices to read together where a tilt needs many for few
+
+
+@dataclass(frozen=True, eq=False)
+class SinogramReader:
+    """Hands out slices. None depends on which others are read with it."""
+
+    projections: Frames
+    flats: Frames | None
+    darks: Frames | None
+    all_angles: Array
+    views: Array
+    rows: range
+    recipe: Recipe
+    filled_slices: list[int]  # some slices that cross the sample
+    files: tuple[Path, ...]  # every input, whether it is used or not
+
+    @property
+    def angles(self) -> Array:
+        return self.all_angles[self.views]
+
+    @property
+    def rays(self) -> int:
+        return self.projections.shape[2] // self.recipe.binning.columns
+
+    @property
+    def slices(self) -> int:
+        return len(self.rows) // self.recipe.binning.rows
+
+    @property
+    def on_detector(self) -> range:
+        """The slices that the whole detector would give, counted from the first of `rows`."""
+        height = self.recipe.binning.rows
+        return range(-(self.rows.start // height), (self.projections.shape[1] - self.rows.start) // height)
+
+    @property
+    def readings_per_slice(self) -> int:
+        return len(self.views) * self.projections.shape[2] * self.recipe.binning.rows
+
+    def read(self, slices: range) -> Iterator[Sinogram]:
+        if not self.recipe.tilt:
+            return self._along_rows(slices)
+        leaning = Leaning(self.recipe.tilt, self.recipe.binning, self.rays, (self.slices - 1) / 2, self.on_detector)
+        sources, step = leaning.sources(slices), max(len(slices), _FEWEST_AT_ONCE)
+        pieces = (self._along_rows(sources[at : at + step]) for at in range(0, len(sources), step))
+        return leaning.upright(slices, (one for piece in pieces for one in piece))
+
+    def read_one(self, index: int) -> Sinogram:
+        return next(self.read(range(index, index + 1)))
+
+    def _along_rows(self, slices: range) -> Iterator[Sinogram]:
+        height = self.recipe.binning.rows
+        wanted = range(self.rows.start + slices.start * height, self.rows.start + slices.stop * height)
+        rows = with_halo(wanted, self.recipe.halo, self.projections.shape[1])
+        readings = corrected(self.projections.read(self.views, rows), self.flats, self.darks, rows, self.angles)
+        return self.recipe.apply(readings, range(wanted.start - rows[0], wanted.stop - rows[0]))
