@@ -28,14 +28,16 @@ def find_air(attenuation: Array, least_drift: float) -> Air | None:
     noise = ray_noise(attenuation) / np.sqrt(band * rows)
     rises = further_in - ends
 
+    kept = np.s_[:: max(1, views // 100)]
+    smooth = ndimage.uniform_filter1d(attenuation[kept], 5)
+
     def extremes(levels: Array) -> tuple[float, float]:
         """How far the readings reach above and below the air of their own view."""
-        smooth = (
-            ndimage.uniform_filter1d(attenuation[:: max(1, views // 100)], 5)
-            - levels[:: max(1, views // 100), None, None]
-        )
-        below, above = np.percentile(smooth, [0.5, 99.5])
-        return above, -below
+        sample = smooth - levels[kept, None, None]
+        below, above = np.percentile(sample, [0.5, 99.5])
+        # A wide plate that faces the beam is level too, but taking it for air leaves those views empty.
+        least, most = np.percentile(sample.mean((1, 2)), [20, 90])
+        return above, -below if least > 0.1 * most - 2 * noise else np.inf
 
     above, below = extremes(np.median(ends, (0, 2)))
     is_level = np.median(rises, (1, 2)).min() < 0.015 * above + 3 * noise / np.sqrt(views)
@@ -65,7 +67,7 @@ def _drift(pair: Array, rows: int, least: float) -> float:
     least = max(2 * noise * np.sqrt(rows), least)
     if span > least:
         return float(np.percentile(np.abs(shared), 95))
-    dip = float(np.abs(pair).min(0).max())  # of a few views only
+    dip = float(np.abs(pair - np.median(pair, 1, keepdims=True)).min(0).max())  # of a few views only
     return dip if dip > 4 * least else 0.0
 
 
@@ -106,7 +108,7 @@ def flicker(sinogram: Array, angles: Array) -> float:
     parts = np.array([part.mean(1) for part in np.array_split(sinogram[np.argsort(angles % TURN)], 4, 1)])
     jumps = np.diff(parts, 2) / np.sqrt(6)
     shared = 1.4826 * float(np.median(np.abs(jumps.mean(0))))
-    return shared if shared > 3 * np.median(jumps.std(0)) else 0.0
+    return shared if shared > 2 * np.median(jumps.std(0)) else 0.0
 
 
 def edge_heights(sinograms: Array) -> Array:

@@ -2,28 +2,22 @@
 
 The moments of the views are consistent only about the true axis, which holds at any angles but needs the whole sample
 in view. Views that face each other are mirror images about the axis, which holds for any sample but needs such views.
-Where neither settles it, trial reconstructions do: a wrong axis smears edges, which costs total variation or misfit.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cache
 
 import numpy as np
 from scipy import fft, ndimage
 
-from ..baselines import tv
 from ..formats.frames import spread
 from ..runtime.arrays import Array
-from .angles import TURN, is_full_turn, separation, spread_views
+from .angles import TURN, is_full_turn, separation
 from .consistency import disagreement, jitter, wander
 from .defects import SIGMA_PER_MAD
 from .moments import Moments
-from .values import ray_noise
 
 SURE_WITHIN = 0.5  # pixels
 _MOST_PAIRS = 60
-_TRIAL_RAYS, _TRIAL_VIEWS, _TRIAL_STEPS, _MOST_TRIALS = 160, 50, 20, 10
-_TRIAL_SCATTER = 0.01  # the share by which the cost varies for reasons other than the axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,29 +40,19 @@ def find_center(sinograms: Array, angles: Array, is_whole: Array) -> Center | No
     ``is_whole`` marks the views that hold the whole sample.
     """
     sinograms = np.asarray(sinograms, np.float64)
-    found = [_from_facing_views(sinograms, angles)]
+    facing = _from_facing_views(sinograms, angles)
     has_moments = is_whole.sum() >= max(5, len(angles) / 3)
     moments = Moments.of(sinograms[:, is_whole], angles[is_whole]) if has_moments else None
-    best = _surest([*found, moments and _from_moments(moments)], sinograms.shape[2])
+    circled = _from_moments(moments) if moments else None
+    if moments and circled and facing and is_whole.all() and circled.is_sure:
+        # So far from where the whole sample turns, it has matched one grain with another.
+        facing = facing if abs(facing.position - circled.position) < 2 * moments.reach else None
+    best = _surest([facing, circled], sinograms.shape[2])
     if best is None:
         return None
     if moments and is_whole.mean() > 0.9:
         return replace(best, wander=wander(moments, best.position), disagreement=disagreement(moments, best.position))
-    return replace(best, wander=max(jitter(sinograms, angles), found[0].wander if found[0] else 0.0))
-
-
-def with_trials(best: Center | None, sinograms: Array, angles: Array) -> Center | None:
-    """Improve on what `find_center` gave, if need be. This takes seconds."""
-    rays = sinograms.shape[2]
-    if best and best.uncertainty < max(SURE_WITHIN, rays / _TRIAL_RAYS / 2):
-        return best
-    trial = _from_trials(np.asarray(sinograms, np.float64), angles, best)
-    is_confirmed = best and trial and best.uncertainty + abs(best.position - trial.position) < trial.uncertainty
-    if is_confirmed or trial is None or trial.uncertainty > rays / 8:
-        return best
-    if best and (apart := abs(best.position - trial.position)) > 2 * (best.uncertainty + trial.uncertainty):
-        return replace(best, uncertainty=apart)  # one of the two is more wrong than it knows
-    return replace(trial, wander=best.wander if best else jitter(sinograms, angles))
+    return replace(best, wander=max(jitter(sinograms, angles), facing.wander if facing else 0.0))
 
 
 def _surest(found: list[Center | None], rays: int) -> Center | None:
@@ -93,8 +77,8 @@ def _from_moments(moments: Moments) -> Center | None:
     # A coarse grid, and then a finer one: the cost may have other dips, and without noise it ends in a cusp.
     grid = np.arange(-8, 9) * moments.reach / 8
     coarse = np.array([surprise(moments.start + offset).sum(1) for offset in grid])
-    position = moments.start + grid[9] * (_lowest(coarse.sum(1)) - 8)
-    position += grid[9] / 8 * (_lowest(np.array([surprise(position + offset / 8).sum() for offset in grid])) - 8)
+    position = moments.start + grid[9] * (lowest(coarse.sum(1)) - 8)
+    position += grid[9] / 8 * (lowest(np.array([surprise(position + offset / 8).sum() for offset in grid])) - 8)
     step = 0.25
     below, at, above = (surprise(position + offset) for offset in (-step, 0, step))
     curvature = (below - 2 * at + above).sum() / step**2
@@ -103,44 +87,8 @@ def _from_moments(moments: Moments) -> Center | None:
     # If orders or slices pull in different directions, the model is less right than the curvature says.
     pulls = (above - below) / (2 * step)
     variance = max(curvature, (pulls.sum(0) ** 2).sum(), (pulls.sum(1) ** 2).sum()) / curvature**2
-    by_slice = moments.start + grid[9] * (np.array([_lowest(costs) for costs in coarse.T]) - 8)
+    by_slice = moments.start + grid[9] * (np.array([lowest(costs) for costs in coarse.T]) - 8)
     return Center(position, 2 * float(np.sqrt(variance)), "the moments of the views", by_slice)
-
-
-def _from_trials(sinograms: Array, angles: Array, guess: Center | None) -> Center | None:
-    """The axis at which TV explains a small copy of the most detailed sinogram at the least cost."""
-    rays = sinograms.shape[2]
-    side = -(-rays // _TRIAL_RAYS)
-    views = spread_views(angles, min(len(angles), _TRIAL_VIEWS))
-    small = sinograms[:, views, : rays - rays % side].reshape(len(sinograms), len(views), -1, side).mean(3)
-    sinogram = small[np.argmax(small.var(1).mean(1))]
-    width = sinogram.shape[1]
-    weight = 3 * np.sqrt(len(views)) * max(ray_noise(sinogram), 0.002 * np.ptp(sinogram))
-    position = (width - 1) / 2 if guess is None else (guess.position - (side - 1) / 2) / side
-    step = width / 16 if guess is None else float(np.clip(guess.uncertainty / side, 2, width / 16))
-
-    @cache
-    def cost(center: float) -> float:
-        if not 0 <= center <= width - 1:
-            return np.inf
-        trial = tv(sinogram, angles[views], size=7 * width // 4, center=center, weight=weight, iterations=_TRIAL_STEPS)
-        return float(trial.history[-1])
-
-    for _ in range(_MOST_TRIALS):
-        costs = np.array([cost(round(position + at * step, 6)) for at in (-1, 0, 1)])
-        if not np.isfinite(costs).all():
-            return None
-        if costs.argmin() != 1:
-            position += step * (costs.argmin() - 1)
-        elif step > 1:
-            position, step = position + step * (_lowest(costs) - 1), max(1, step / 3)
-        else:
-            rise = (costs[0] + costs[2]) / (2 * costs[1]) - 1
-            position = (position + _lowest(costs) - 1) * side + (side - 1) / 2
-            return Center(
-                position, side * max(0.2, np.sqrt(_TRIAL_SCATTER / max(rise, 1e-12))), "trial reconstructions"
-            )
-    return None
 
 
 def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
@@ -162,10 +110,10 @@ def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
     reach = int(max(6, rays * np.abs(gaps).max()))
     window = slice(max(best - reach, least - 1), min(best + reach + 1, 2 * rays - least))
     costs = (mismatch / overlap)[..., window]
-    by_pair = (window.start + np.array([_lowest(cost) for cost in costs.sum(0)])) / 2
-    by_slice = (window.start + np.array([_lowest(cost) for cost in costs.sum(1)])) / 2
+    by_pair = (window.start + np.array([lowest(cost) for cost in costs.sum(0)])) / 2
+    by_slice = (window.start + np.array([lowest(cost) for cost in costs.sum(1)])) / 2
     errors = [by_slice.std(ddof=1) / np.sqrt(len(by_slice))] if len(by_slice) > 1 else []
-    position = (window.start + _lowest(costs.sum((0, 1)))) / 2
+    position = (window.start + lowest(costs.sum((0, 1)))) / 2
     shifts = 0.0
     if len(np.unique(gaps.round(4))) > 1 and (gaps.min() > 0 or gaps.max() < 0):
         # Half a turn: the views only nearly face each other, so follow the match to where they would exactly.
@@ -176,10 +124,11 @@ def _from_facing_views(sinograms: Array, angles: Array) -> Center | None:
         orbit = gaps * np.exp(1j * (angles[first] + gaps / 2))
         errors += [_mean_error(by_pair, orbit) if len(gaps) > 1 else _lone_error(costs.sum((0, 1)), rays)]
         if len(gaps) > 6 and np.abs(gaps).max() * rays < 2:
-            # Each match is the mean of two views' shifts. One that stands out from its own error is no accident.
-            scatter = SIGMA_PER_MAD * np.median(np.abs(by_pair - np.median(by_pair)))
-            is_real = scatter > 3 * np.median([_lone_error(cost, rays) for cost in costs.sum(0)])
-            shifts = float(np.sqrt(2) * scatter) if is_real else 0.0
+            # Each match is the mean of two views' shifts, provided that it is far better than at the common axis.
+            by_position = costs.sum(0)
+            at_axis = by_position[:, int(np.clip(round(2 * position) - window.start, 0, by_position.shape[1] - 1))]
+            if np.percentile(at_axis - 1.5 * by_position.min(1), 70) > 0:
+                shifts = float(np.sqrt(2) * SIGMA_PER_MAD * np.median(np.abs(by_pair - np.median(by_pair))))
         errors += [0.1 * rays * abs(orbit.mean())]
     if not window.start + 1 < 2 * position < window.stop - 2:
         return None
@@ -220,7 +169,7 @@ def _mirror_mismatch(first: Array, second: Array) -> tuple[Array, Array]:
     return np.maximum(variance - 2 * covariance, 0), variance
 
 
-def _lowest(cost: Array) -> float:
+def lowest(cost: Array) -> float:
     """The position of the minimum, between samples."""
     at = int(np.clip(np.argmin(cost), 1, len(cost) - 2))
     below, middle, above = cost[at - 1 : at + 2]

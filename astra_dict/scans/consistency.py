@@ -7,7 +7,6 @@ from ..runtime.arrays import Array
 from .angles import TURN
 from .defects import SIGMA_PER_MAD
 from .moments import Moments, orbit
-from .values import ray_noise
 
 _LOW_ORDERS = 2  # beam hardening and an uneven background move these as a shift would
 
@@ -41,7 +40,8 @@ def disagreement(moments: Moments, center: float) -> float:
     # Stripes add a constant to a moment, which is no fault of the geometry.
     misfit, constant = (moments.unexplained(part)[odd] for part in (values, np.ones_like(values)))
     misfit -= constant * (misfit * constant).sum(2, keepdims=True) / ((constant**2).sum(2, keepdims=True) + 1e-9)
-    excess = (misfit**2).sum() - 4 * misfit.size * ray_noise(moments.data) ** 2
+    noise = (np.diff(moments.data, 4) ** 2).mean() / 70  # a mean, as dark rays carry most of it
+    excess = (misfit**2).sum() - 4 * misfit.size * noise
     if excess < 0.01**2 * (moments.data**2).sum():
         return 0.0
     return float(np.sqrt(excess / (changes**2).sum()))
@@ -57,14 +57,16 @@ def jitter(sinograms: Array, angles: Array) -> float:
     if is_close.sum() < 20:
         return 0.0
     between = (after * views[:-2] + before * views[2:]) / np.maximum(before + after, 1e-9)
-    misses, slopes = (
-        (views[1:-1] - between)[is_close],
-        np.gradient(between[is_close] + views[1:-1][is_close], axis=1) / 2,
-    )
+    misses = (views[1:-1] - between)[is_close]
+    slopes = np.gradient((between + views[1:-1])[is_close] / 2, axis=1)
     # A shift moves both halves of a view alike; noise and the sample's own motion do not.
     halves = []
     for miss, slope in zip(np.array_split(misses, 2, 1), np.array_split(slopes, 2, 1), strict=True):
         slope = slope - slope.mean(1, keepdims=True)
         halves.append((miss * slope).sum(1) / ((slope**2).sum(1) + 1e-300))
     shared, unshared = (SIGMA_PER_MAD * np.median(np.abs(halves[0] + sign * halves[1])) / 2 for sign in (1, -1))
-    return float(shared / np.sqrt(1.5)) if shared > 2 * unshared else 0.0
+    if shared > 2 * unshared and shared > 0.3:
+        return float(shared / np.sqrt(1.5))
+    jump = np.sqrt(np.maximum(halves[0] * halves[1], 0))[np.abs(halves[0] - halves[1]) < np.abs(sum(halves)) / 3]
+    # One jump of the stage shows at half its size, in the views on either side of it.
+    return float(jump.max()) if (jump > max(1, 10 * shared, 10 * unshared)).sum() >= 2 else 0.0

@@ -74,23 +74,32 @@ def deaf_columns(attenuation: Array, opaque: float) -> Array:
     if views < _FEWEST_VIEWS or columns < 16:
         return deaf
     sample = attenuation[spread(views, 33)]
+    # Where the beam is lost in the dark's noise, the logarithm scatters widely, and none at all reads as a huge value.
+    if (is_dark := np.count_nonzero(sample == sample.max(), 0) > 0.2 * len(sample)).any():
+        lit = sample[sample < sample.max()]
+        sample = np.minimum(sample, min(np.percentile(sample[:, is_dark], 10), lit.max(initial=sample.min())))
     profile = np.sort(sample, 0)[len(sample) // 2]
-    for way in (1, -1):
-        levels, line = profile[::way], sample[:, ::way]
-        steps = np.abs(np.diff(levels))
+    jumps, spreads = np.abs(np.diff(profile)), sample.std(0)
+    # A quick look, as most rows have no such border.
+    calmer, livelier = np.minimum(spreads[:-1], spreads[1:]), np.maximum(spreads[:-1], spreads[1:])
+    may_be_border = (jumps > _SHARP * middle(jumps)) & (
+        (jumps > opaque) | ((jumps > livelier) & (livelier > 2 * calmer))
+    )
+    for way in (1, -1) if may_be_border.any() else ():
+        levels, line, steps = profile[::way], sample[:, ::way], jumps[::way]
         before = np.maximum.reduce([steps[:-3], steps[1:-2], steps[2:-1]])
-        for start in 4 + np.flatnonzero(steps[3:] > _SHARP * np.maximum(before, np.median(steps))):
+        for start in 4 + np.flatnonzero(may_be_border[::way][3:] & (steps[3:] > _SHARP * before)):
             jump = levels[start] - levels[start - 1]
             departs = np.abs(levels[start:] - levels[start]) > abs(jump) / _SHARP
             stop = start + int(departs.argmax()) if departs.any() else columns
             # What is brighter up to the detector's end is air.
             is_closed = jump > 0 if stop == columns else steps[stop - 1] > abs(jump) / _SHARP
             outside, beside, inside = line[:, start - 2 : start + 1].T
-            if not is_closed or _correlation(beside, inside) > 0.5:
+            if not is_closed or stop - start > columns / 2 or _correlation(beside, inside) > 0.5:
                 continue
             rest = np.delete(line, np.s_[start:stop], 1)
             is_gross = jump > max(opaque, np.ptp(np.percentile(rest, [10, 90])))
-            is_clear = _correlation(outside, beside) > 0.8 and abs(jump) > beside.std() > 2 * inside.std()
+            is_clear = _correlation(outside, beside) > 0.8 and beside.std() > 2 * inside.std()
             deaf[::way][start:stop] |= is_gross or is_clear
     return deaf
 
@@ -99,7 +108,12 @@ def _correlation(first: Array, second: Array) -> float:
     """Of the ranks, which a zinger or a lost view hardly moves."""
     if not (np.ptp(first) and np.ptp(second)):
         return 0.0
-    return float(np.corrcoef(first.argsort().argsort(), second.argsort().argsort())[0, 1])
+    return float(np.corrcoef([np.searchsorted(np.sort(values), values) for values in (first, second)])[0, 1])
+
+
+def middle(values: Array) -> float:
+    """The upper median. It is taken for every row, and NumPy's costs several times as much on small arrays."""
+    return float(np.partition(values, values.size // 2, None)[values.size // 2])
 
 
 def runs(marked: Array) -> list[tuple[int, int]]:

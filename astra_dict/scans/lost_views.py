@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.arrays import Array
-from .defects import SIGMA_PER_MAD
+from .defects import SIGMA_PER_MAD, middle
 
 _FEWEST_VIEWS = 6
 
@@ -17,10 +17,12 @@ def lost_views(sinogram: Array) -> Array:
     if len(sinogram) < _FEWEST_VIEWS:
         return lost
     means = sinogram.mean(1, dtype=np.float64)
-    variations = sinogram.std(1, dtype=np.float64)
-    departures, variation = means - np.median(means), np.median(variations)
-    scatter = SIGMA_PER_MAD * np.median(np.abs(departures))
-    least = max(0.25 * variation, 0.02 * abs(np.median(means)), 6 * scatter, 1e-30)
+    variations = sinogram[:, :: max(1, sinogram.shape[1] // 64)].std(1, dtype=np.float64)
+    departures, variation = means - middle(means), middle(variations)
+    scatter = SIGMA_PER_MAD * middle(np.abs(departures))
+    least = max(0.25 * variation, 0.02 * abs(middle(means)), 6 * scatter, 1e-30)
+    if np.abs(departures).max() <= least:
+        return lost
     for sign in (1, -1):
         ordered = np.sort(sign * departures)[len(means) // 2 :]
         gaps = np.flatnonzero(np.diff(ordered) > np.maximum(least, 3 * ordered[:-1]))
@@ -30,4 +32,4 @@ def lost_views(sinogram: Array) -> Array:
             lost |= is_odd if sign > 0 else is_odd & ((variations < 0.5 * variation) | (means < 0))
     # A pillar comes in gradually, but it is darker than anything in the sample.
     darkest = sinogram.max(1)
-    return lost | ((departures > least) & (darkest > 2 * np.median(darkest)) & (scatter < 0.1 * variation))
+    return lost | ((departures > least) & (darkest > 2 * middle(darkest)) & (scatter < 0.1 * variation))

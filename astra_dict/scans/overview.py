@@ -52,14 +52,17 @@ class Overview:
         is_whole = self._edge_heights.max(0) <= (_TRUNCATED / 4 if self.is_wide else _TRUNCATED)
         return find_center(self.sinograms, self.angles, is_whole)
 
-    def lean(self) -> tuple[float, bool]:
-        """As `fit_lean`, from the axis in each band."""
+    def lean(self) -> tuple[float, float]:
+        """As `fit_lean`. The search in each band is spared where the joint one shows no trend."""
         joint = self.center
         if len(self.slices) < 2 or (joint and joint.is_sure and not may_lean(self.slices, joint.by_slice)):
-            return 0.0, False
+            return 0.0, 0.0
+        return self.lean_by_band()
+
+    def lean_by_band(self) -> tuple[float, float]:
         bands = (replace(self, sinograms=sinogram[None]).center for sinogram in self.sinograms)
         found = [(at, one.position, one.uncertainty) for at, one in zip(self.slices, bands, strict=True) if one]
-        return fit_lean(*np.transpose(found)) if len(found) >= 2 else (0.0, False)
+        return fit_lean(*np.transpose(found)) if len(found) >= 2 else (0.0, 0.0)
 
     def extent(self, angles: Array, center: float, margin: int | None, notes: Notes) -> tuple[int, int]:
         """The side of a slice, and the margin that is solved for around it and then cropped."""

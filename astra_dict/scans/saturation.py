@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..formats.frames import spread
 from ..formats.source import Notes
 from ..runtime.arrays import Array
 from .defects import stuck_pixels
@@ -10,7 +9,7 @@ from .defects import stuck_pixels
 _HARMLESS = 0.005  # a share of the readings that hot pixels and zingers may reach
 
 
-def check_saturation(projections: Array, flats: Array | None, notes: Notes) -> None:
+def check_saturation(projections: Array, flats: Array | None, darks: Array | None, notes: Notes) -> None:
     """Warn if raw (frames, rows, columns) of counts pile up at their highest value."""
     stacks = {"views": projections} | ({} if flats is None else {"flats": flats})
     ceiling = max(float(np.max(stack, initial=0, where=np.isfinite(stack))) for stack in stacks.values())
@@ -21,7 +20,9 @@ def check_saturation(projections: Array, flats: Array | None, notes: Notes) -> N
     stuck = stuck_pixels(projections)
     is_live = ~(stuck[:, 1:] | stuck[:, :-1])
     shares = {name: (patch & is_live).mean() for name, patch in patches.items()}
-    if max(shares.values()) >= _HARMLESS and _has_noise(projections, ceiling):
+    # In a simulation without noise, air reads the highest value too.
+    has_noise = any(stack is not None and (stack != stack[0]).any() for stack in (flats, darks))
+    if max(shares.values()) >= _HARMLESS and (has_noise or _looks_measured(projections, ceiling)):
         where = " and ".join(
             f"{100 * share:.3g}% of the {name}" for name, share in shares.items() if share >= _HARMLESS
         )
@@ -32,15 +33,16 @@ def check_saturation(projections: Array, flats: Array | None, notes: Notes) -> N
         )
 
 
-def _has_noise(projections: Array, ceiling: float) -> bool:
-    """In a simulation without noise, air reads the highest value too. Its fine detail lies at a few edges only."""
-    below = np.where((projections < ceiling) & (projections > 0), projections, np.nan)[
-        :, spread(projections.shape[1], 4)
-    ]
-    sizes = np.abs(np.diff(below, 6)) / np.sqrt(924)
-    if not len(sizes := sizes[np.isfinite(sizes)]):
+def _looks_measured(projections: Array, ceiling: float) -> bool:
+    """Whether the ceiling is a camera's full scale, or the readings below it differ from row to row by noise."""
+    if projections.shape[1] > 1 and (projections == projections[:, :1]).all():
+        return False
+    if any(0 < 2**bits - ceiling <= 2 ** max(bits - 12, 0) for bits in range(8, 33)):
         return True
-    quiet, loud = np.percentile(sizes, [25, 75])
-    is_full_scale = any(0 < 2**bits - ceiling <= 2 ** max(bits - 12, 0) for bits in range(8, 33))
-    # For Gaussian noise the ratio is 0.28. A pile at any other value may be a textured phantom's, which is rougher.
-    return bool(quiet > 0.1 * loud if is_full_scale else quiet > 0.22 * loud and 1 < loud < 3 * np.sqrt(ceiling))
+    below = np.where(projections < ceiling, projections, np.nan)
+    changes = np.diff(below[:, :8], axis=int(below.shape[1] > 1))
+    roughness = np.abs(np.diff(changes))
+    if not (is_known := np.isfinite(roughness)).any():
+        return False
+    # White noise is rougher than it is large, by the root of 2. The sample's changes are smoother.
+    return bool(np.median(roughness[is_known]) > 1.25 * np.median(np.abs(changes[..., 1:][is_known])) > 2)

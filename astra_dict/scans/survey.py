@@ -24,6 +24,7 @@ _BAND_ROWS = 8
 _MOST_VIEWS = 800
 _MOST_READINGS = 2**24
 _WIDE_BAND = 3  # dead columns from which interpolation leaves a mark
+_MOST_STARVED = 0.02
 _EMISSION = "for emission, say --values line-integrals"
 
 
@@ -82,8 +83,9 @@ class Survey:
         """With the value of a ray that misses the sample, its drift from view to view, and the sample's sign."""
         notes, is_linear = self._source.notes, kind in ("line-integrals", NEGATIVE)
         if kind == "counts":
-            flats = self._source.flats if self._has_flats else None
-            check_saturation(self._raw, flats.read(spread(len(flats), 4), self._rows) if flats else None, notes)
+            stacks = self._source.flats, self._source.darks
+            flats, darks = (stack.read(spread(len(stack), 3), self._rows) if stack else None for stack in stacks)
+            check_saturation(self._raw, flats, darks, notes)
         is_known = is_linear or self._has_flats or kind == "transmission"
         recipe = Recipe("line-integrals" if is_linear else kind, 0.0 if is_linear else 1.0, is_negated=kind == NEGATIVE)
         if air is not None:
@@ -97,7 +99,8 @@ class Survey:
         least_drift = 0.02 * float(np.median(np.ptp(attenuation, axis=2))) if is_linear else 0.005
         found = find_air(attenuation, least_drift)
         inverse = None if found else find_air(-attenuation, least_drift)
-        is_negative = not found and is_known and negative_share(attenuation) > 0.5
+        share = negative_share(attenuation) if is_known and not found else 0.0
+        is_negative = share > 0.5
         if inverse and is_negative and not is_kind_given and not is_linear:
             notes.doubt(
                 "sign",
@@ -114,9 +117,10 @@ class Survey:
         if is_linear and self._source.is_tilt_series:
             lowest = np.percentile(signal, 99.5 if recipe.is_negated else 0.5)
             recipe, is_known = replace(recipe, air=_rounded(lowest, 5)), False
-        elif is_negative and not is_linear:  # the flats had less exposure than the views
+        elif share > 0.1 and not is_linear:  # the flats had less exposure than the views
             recipe, is_known = replace(recipe, air=_rounded(np.percentile(signal[is_kept], 99.5), 5)), False
-        notes["air"] = f"{recipe.air:g}"
+        unchecked = " (none is in view to check it; if the flats had another exposure, set --air)"
+        notes["air"] = f"{recipe.air:g}{unchecked if self._has_flats else ''}"
         if not is_known:
             notes.doubt("air", f"none is in view, so {recipe.air:g} is assumed and grey values are relative; set --air")
         return recipe
@@ -148,6 +152,12 @@ class Survey:
         masked = sum((one.masked for band in bands for one in band), Counter[str]())
         share = describe_masked(masked, weights.size * self._binning.pixels)
         self._source.notes["masked"] = f"{share}, in {counted(len(weights) * self._binning.rows, 'row')} looked at"
+        if (starved := masked["no signal"] / (weights.size * self._binning.pixels)) > _MOST_STARVED:
+            self._source.notes.doubt(
+                "no signal",
+                f"{starved:.0%} of the readings are no brighter than the darks, so dense parts come out too faint and "
+                "cast streaks. Check --darks, try --binning, or scan with more dose or energy",
+            )
         self._tell_of_gaps(weights[weights.any((1, 2))] > 0)
         overview = Overview.of(bands, self.first_slices, self._readings.angles)
         self._tell_of_values(overview, recipe)
@@ -167,8 +177,8 @@ class Survey:
         if wide := sorted(band for band in inner if band[1] - band[0] >= _WIDE_BAND):
             notes.doubt(
                 "dead columns",
-                f"{describe_runs(wide)} are dead or stuck, and are left out of the fit. A ring may remain where they "
-                "passed, least with a prior or --method tv",
+                f"{describe_runs(wide)} are dead, stuck or always in shadow, and are left out of the fit. They may "
+                "leave a ring, least so with a prior or --method tv",
             )
 
     def _tell_of_values(self, overview: Overview, recipe: Recipe) -> None:

@@ -19,13 +19,13 @@ def may_lean(slices: Array, positions: Array) -> bool:
     return abs(np.polyfit(slices, positions, 1)[0]) * np.ptp(slices) > _HARMLESS / 2
 
 
-def fit_lean(slices: Array, positions: Array, uncertainties: Array) -> tuple[float, bool]:
-    """The rays that the axis moves from slice to slice, and whether that is both certain and harmful."""
+def fit_lean(slices: Array, positions: Array, uncertainties: Array) -> tuple[float, float]:
+    """The rays that the axis moves from slice to slice, and that in standard errors, or 0 if it is harmless."""
     errors = np.hypot(uncertainties / 2, 0.03)
     (slope, offset), covariance = np.polyfit(slices, positions, 1, w=1 / errors, cov="unscaled")
     scatter = (((positions - slope * slices - offset) / errors) ** 2).sum() / max(len(slices) - 2, 1)
     error = np.sqrt(covariance[0, 0] * max(scatter, 1))
-    return float(slope), bool(abs(slope) > 5 * error and abs(slope) * np.ptp(slices) > _HARMLESS)
+    return float(slope), float(abs(slope) / error) if abs(slope) * np.ptp(slices) > _HARMLESS else 0.0
 
 
 class Leaning:

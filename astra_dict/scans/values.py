@@ -14,7 +14,7 @@ KINDS = ("counts", "transmission", "line-integrals", NEGATIVE)
 def guess_kind(sample: Array, has_flats: bool, is_integer: bool, is_tilt_series: bool) -> tuple[str, str]:
     """The kind of values and the evidence for it. With flats, ``sample`` has been divided by them."""
     sample = _without_faults(sample)
-    low, high = np.percentile(sample, [0.5, 99.5])
+    low, high = sample.min(), sample.max()
     profile = sample.mean((0, 1))
     band = max(1, len(profile) // 25)
     edges = np.array([profile[:band].mean(), profile[-band:].mean()])
@@ -73,6 +73,7 @@ def _without_faults(sample: Array) -> Array:
     left, right = sample[..., :-2], sample[..., 2:]
     sample[..., 1:-1] = np.clip(sample[..., 1:-1], np.minimum(left, right), np.maximum(left, right))
     sample[..., [0, -1]] = sample[..., [1, -2]]
+    sample = sample.clip(*np.percentile(sample, [0.5, 99.5]))
     for row in sample.swapaxes(0, 1):
         fill_masked(row, np.broadcast_to(deaf_columns(-row, 0.7 * np.abs(row).max()), row.shape))
     return sample
