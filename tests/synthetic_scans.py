@@ -37,6 +37,32 @@ def image(sample, size=64):
     return total.reshape(size, 3, size, 3).mean((1, 3)).astype(np.float32)
 
 
+def spheres(seed=0, count=20, radius=18.0, height=22.0, sizes=(3, 6), density=0.02):
+    """Rows of (x, y, z, radius, density)."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(-1, 1, (count, 3)) * [radius, radius, height]
+    return np.column_stack([places, rng.uniform(*sizes, count), np.full(count, density)])
+
+
+def projections_of(sample, angles, rows, rays=64, tilt=0.0):
+    """(views, rows, rays) line integrals of spheres. The axis leans by ``tilt`` degrees about the detector's middle."""
+    down = np.float32(np.arange(rows)[:, None] - (rows - 1) / 2)
+    across = np.float32((np.arange(2 * rays) - 0.5) / 2 - (rays - 1) / 2)
+    cos, sin = np.float32([np.cos(np.deg2rad(tilt)), np.sin(np.deg2rad(tilt))])
+    sideways, along = across * cos - down * sin, across * sin + down * cos
+    total = np.zeros((len(angles), rows, 2 * rays), np.float32)
+    for x, y, z, radius, density in np.float32(sample):
+        track = np.float32(x * np.cos(angles) + y * np.sin(angles))[:, None, None]
+        total += 2 * density * np.sqrt(np.maximum(radius**2 - (along - z) ** 2 - (sideways - track) ** 2, 0))
+    return total.reshape(len(angles), rows, rays, 2).mean(3)
+
+
+def scan_of_counts(folder, stacks, angles, **options):
+    """Open projections, flats and darks as one file."""
+    np.savez(folder / "scan.npz", **dict(zip(("projections", "flats", "darks"), stacks, strict=False)), angles=angles)
+    return ad.open_scan(folder / "scan.npz", angle_unit="radians", **options)
+
+
 def half_turn(views):
     return np.linspace(0, np.pi, views, endpoint=False)
 

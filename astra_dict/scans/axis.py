@@ -87,7 +87,7 @@ def settle_center(overview: Overview, binning: Binning, source: Source) -> float
     elif found.is_sure:
         source.notes["center"] = f"{words}; override with --center)"
     else:
-        source.notes.doubt("center", f"{words}); unsure: check the preview, or set --center")
+        source.notes.doubt("center", f"{words}); unsure: check the preview and --angles, or set --center")
     return binning.ray(column)
 
 

@@ -95,11 +95,14 @@ def deaf_columns(attenuation: Array, opaque: float) -> Array:
             # What is brighter up to the detector's end is air.
             is_closed = jump > 0 if stop == columns else steps[stop - 1] > abs(jump) / _SHARP
             outside, beside, inside = line[:, start - 2 : start + 1].T
-            if not is_closed or stop - start > columns / 2 or _correlation(beside, inside) > 0.5:
+            if not is_closed or stop - start > columns / 2:
+                continue
+            of_sample = _correlation(outside, beside)
+            if of_sample > 0.3 and _correlation(beside, inside) > 0.5:
                 continue
             rest = np.delete(line, np.s_[start:stop], 1)
             is_gross = jump > max(opaque, np.ptp(np.percentile(rest, [10, 90])))
-            is_clear = _correlation(outside, beside) > 0.8 and beside.std() > 2 * inside.std()
+            is_clear = of_sample > 0.8 and beside.std() > 2 * inside.std()
             deaf[::way][start:stop] |= is_gross or is_clear
     return deaf
 
@@ -108,7 +111,8 @@ def _correlation(first: Array, second: Array) -> float:
     """Of the ranks, which a zinger or a lost view hardly moves."""
     if not (np.ptp(first) and np.ptp(second)):
         return 0.0
-    return float(np.corrcoef([np.searchsorted(np.sort(values), values) for values in (first, second)])[0, 1])
+    ranks = np.array([np.searchsorted(np.sort(values), values) for values in (first, second)])
+    return float(np.asarray(np.corrcoef(ranks))[0, 1])
 
 
 def middle(values: Array) -> float:

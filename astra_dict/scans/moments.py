@@ -23,7 +23,7 @@ class Moments:
         self.orders = np.arange(1, min(_MOST_ORDERS, len(angles) - 3, int(self.radius / 3)) + 1)
         self._bases = np.zeros((len(self.orders), len(angles), len(self.orders) + 1))
         self.freedom = np.zeros(len(self.orders))
-        for at, order in enumerate(self.orders):
+        for at, order in enumerate(self.orders.tolist()):
             basis = _harmonics(angles, order)
             self._bases[at, :, : basis.shape[1]], self.freedom[at] = basis, len(angles) - basis.shape[1]
 

@@ -38,7 +38,7 @@ def transpose(source: Source) -> None:
 def looks_horizontal(projections: Frames, is_linear: bool) -> bool:
     """Whether matter moves between rows and stays in its column, as the sample turns. No flats are needed for that."""
     views, rows, columns = projections.shape
-    if min(rows, views) < 8 or rows < 16:
+    if views < 6 or rows < 16:
         return False
     frames = projections.read(spread(views, 7), spread(rows, 96))[..., :: max(1, columns // 128)]
     frames = np.nan_to_num(frames, posinf=0, neginf=0)
@@ -47,7 +47,9 @@ def looks_horizontal(projections: Frames, is_linear: bool) -> bool:
     changes = frames - np.median(frames, 0)
     changes -= changes.mean((1, 2), keepdims=True)
     of_rows, of_columns = (np.median(changes.mean(axis).std(1)) for axis in (2, 1))
+    # Noise and fine detail average out by the root of their number, which differs between rows and columns.
     by_chance = np.median(changes.std((1, 2))) / np.sqrt(frames.shape[2])
-    # A beam whose stripes move up and down changes whole rows alike, and far less than a sample does.
-    contrast = np.median(frames.std((1, 2)))
-    return bool(of_rows > max(2 * of_columns, 2.5 * by_chance, 0.04 * contrast))
+    allowance = np.sqrt(frames.shape[1] / frames.shape[2])
+    is_uneven = of_rows > of_columns * min(2 * max(allowance, 1), 3 * allowance)
+    # A beam whose stripes move up and down changes the rows too, but far less than a sample does.
+    return bool(is_uneven and of_rows > max(1.5 * by_chance, 0.03 * np.median(frames.std((1, 2)))))

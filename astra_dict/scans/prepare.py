@@ -118,7 +118,7 @@ class Recipe:
                 beam[lit, 0] = levels
                 values -= beam
                 values[lit] -= overcorrection(values[lit], levels, readings.angles[lit])
-        lost = np.zeros(len(values), bool)
+        lost = ~lit & lit.any()
         lost[lit] = lost_views(values[lit])
         usable[lost], values[lost] = False, 0
         masked = Counter({reason: int(count[~lost].sum()) for reason, count in counts.items()})

@@ -18,7 +18,7 @@ def check_saturation(projections: Array, flats: Array | None, darks: Array | Non
     if ceiling < 255 or max(patch.mean() for patch in patches.values()) < _HARMLESS:
         return
     stuck = stuck_pixels(projections)
-    is_live = ~(stuck[:, 1:] | stuck[:, :-1])
+    is_live = ~(stuck[:, 1:] | stuck[:, :-1]) & (projections != ceiling).any((0, 2))[:, None]
     shares = {name: (patch & is_live).mean() for name, patch in patches.items()}
     # In a simulation without noise, air reads the highest value too.
     has_noise = any(stack is not None and (stack != stack[0]).any() for stack in (flats, darks))
@@ -42,7 +42,7 @@ def _looks_measured(projections: Array, ceiling: float) -> bool:
     below = np.where(projections < ceiling, projections, np.nan)
     changes = np.diff(below[:, :8], axis=int(below.shape[1] > 1))
     roughness = np.abs(np.diff(changes))
-    if not (is_known := np.isfinite(roughness)).any():
+    if (is_known := np.isfinite(roughness)).sum() < 200:
         return False
     # White noise is rougher than it is large, by the root of 2. The sample's changes are smoother.
     return bool(np.median(roughness[is_known]) > 1.25 * np.median(np.abs(changes[..., 1:][is_known])) > 2)

@@ -171,7 +171,7 @@ def open_scan(
         kind = survey.kind(values)
     except ValueError as error:
         if axis is None and any(looks_horizontal(source.projections, is_linear) for is_linear in (False, True)):
-            raise ValueError(f"{error} But first: {HORIZONTAL}.") from None
+            raise ValueError(f"In these frames {HORIZONTAL}. If not: {error}") from None
         raise
     is_linear = kind.endswith("line-integrals")
     if axis is None and looks_horizontal(source.projections, is_linear):

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy import fft
 
 from ..runtime.arrays import Array
+from ..runtime.threads import serial_blas
 from .prepare import Binning, Sinogram
 
 MOST_DEGREES = 45
@@ -79,8 +80,11 @@ class Leaning:
     def _shifted(self, index: int, values: Array, variances: Array, masked: Counter[str]) -> Sinogram:
         wanted = self._columns + self._shift(index)
         columns = np.clip(wanted, 0, self._rays - 1)
-        # A high order keeps edges sharp and the noise white, which the solvers count on.
-        spline = make_interp_spline(np.arange(self._rays), values, k=min(5, self._rays - 1), axis=1)
+        # A cosine series keeps edges sharp and the noise white, which the solvers count on and splines do not.
+        waves = np.cos(np.outer(np.arange(self._rays), np.pi * (columns + 0.5) / self._rays)).astype(np.float32)
+        waves[0] /= 2
+        with serial_blas():
+            values = fft.dct(values) @ waves / np.float32(self._rays)
         worst = np.maximum(variances[:, np.floor(columns).astype(int)], variances[:, np.ceil(columns).astype(int)])
         weights = (np.abs(wanted - columns) <= 0.5) / worst
-        return Sinogram(np.ascontiguousarray(spline(columns), np.float32), weights.astype(np.float32), masked)
+        return Sinogram(values, weights.astype(np.float32), masked)

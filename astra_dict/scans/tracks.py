@@ -12,6 +12,7 @@ from .defects import middle
 
 _AROUND = np.array([*range(-9, -1), *range(2, 10)])
 _ECHO = 0.3  # the share of a feature's height that must show in the other views
+_MANY = 0.003  # the share of zingers from which some line up by chance
 _MOST_AT_ONCE = 2048
 
 
@@ -30,19 +31,21 @@ class NearestViews:
         self._columns, self._tall = columns, tall
 
     def is_sudden(self, sinogram: Array, excess: Array, at: tuple[Array, ...]) -> Array:
-        """Whether one of the two nearest views lacks the excess here. A plate that turns edge-on builds it up."""
-        rises = (sinogram[at] - sinogram[self._views[at[0], :2].T, at[1]]) / excess[at]
-        return rises.max(0) > 0.5
+        """Whether the two nearest views lack the excess in this place. A plate that turns edge-on builds it up."""
+        beside = self._views[at[0], :2].T, at[1]
+        rises = (sinogram[at] - sinogram[beside]) / excess[at]
+        return (rises.max(0) > 0.5) & ((excess[beside] / excess[at]).min(0) < _ECHO / 2)
 
     def lone(self, excess: Array, at: tuple[Array, ...], is_suspect: Array, may_be_real: Array) -> Array:
         """Which suspects have no like detail around them and, if they may be real, no track."""
         is_lone, rest = np.zeros_like(is_suspect), excess.copy()
         for _ in range(2):  # where zingers are many, some vouch for others until those are out
+            are_many = is_lone.sum() > _MANY * excess.size
             undecided = np.flatnonzero(is_suspect & ~is_lone)
             views, columns = at[0][undecided], at[1][undecided]
             stands_out = np.abs(excess[views, columns]) > 2.5 * self._detail(rest, views, columns)
             asked = stands_out & may_be_real[undecided]
-            stands_out[asked] = ~self.have_track(rest, views[asked], columns[asked])
+            stands_out[asked] = ~self.have_track(rest, views[asked], columns[asked], are_many)
             if not stands_out.any():
                 break
             is_lone[undecided], rest[views[stands_out], columns[stands_out]] = stands_out, 0
@@ -54,16 +57,21 @@ class NearestViews:
         around = excess[near[:, :, None], ((columns[:, None] + _AROUND) % self._columns)[:, None]]
         return np.sort(np.abs(around).reshape(len(views), 3 * len(_AROUND)))[:, -6]
 
-    def have_track(self, excess: Array, views: Array, columns: Array) -> Array:
-        """Whether the nearest views have a like excess along a path that a point of the sample could take."""
+    def have_track(self, excess: Array, views: Array, columns: Array, is_strict: bool = False) -> Array:
+        """Whether the two nearest views have a like excess along a path that a point of the sample could take.
+
+        ``is_strict`` follows tall features through four views.
+        """
         heights, has_track = excess[views, columns], np.zeros(len(views), bool)
         for sign in (1, -1):
             alike = np.flatnonzero(sign * heights > 0)
             for start in range(0, len(alike), _MOST_AT_ONCE):
                 some = alike[start : start + _MOST_AT_ONCE]
-                near, far = (self._echoes(excess, sign, views[some], columns[some], ring) for ring in (1, 2))
-                height = sign * heights[some, None]
-                has_track[some] = (np.where(height > self._tall, np.fmin(near, 2 * far), near) > _ECHO * height).any(1)
+                echoes, height = self._echoes(excess, sign, views[some], columns[some], 1), sign * heights[some, None]
+                if is_strict:
+                    far = self._echoes(excess, sign, views[some], columns[some], 2)
+                    echoes = np.where(height > self._tall, np.fmin(echoes, 2 * far), echoes)
+                has_track[some] = (echoes > _ECHO * height).any(1)
         return has_track
 
     def _echoes(self, excess: Array, sign: int, views: Array, columns: Array, ring: int) -> Array:

@@ -39,6 +39,10 @@ def find_zingers(attenuation: Array, row: int, angles: Array, is_logarithm: bool
         rows = _mirrored(row + np.array(_ABOVE_AND_BELOW), attenuation.shape[1])
         others = np.sort(sign * attenuation[at[0], rows[:, None], at[1]], 0)
         is_upright = sign * own[at] - others[1] < 0.5 * height  # a cosmic ray's track may strike two of the four
+    elif is_high.any():
+        # Layers that are seen edge-on crowd into one view, as zingers do not.
+        peaks = np.bincount(at[0][is_high & (np.diff(at[1], prepend=-2) != 1)], minlength=len(own))
+        is_upright = (peaks > 2 + 4 * peaks.mean())[at[0]]
     could_be_pore = (height < 0.5 * contrast) & (own[at] > -least[at])
     is_suspect = is_high & nearest.is_sudden(own, excess, at)
     is_lone = nearest.lone(excess, at, is_suspect, may_be_real=is_upright | (sign > 0) | could_be_pore)
@@ -58,7 +62,7 @@ def find_zingers(attenuation: Array, row: int, angles: Array, is_logarithm: bool
 
 
 def _excess(sinogram: Array, is_logarithm: bool, deviations: float) -> tuple[Array, Array, float]:
-    """How far each reading stands out from those beside it, how far it must to be suspect, and the sample's contrast."""
+    """How far each reading stands out from those beside it, how far a suspect must, and the sample's contrast."""
     reach, columns = max(_BESIDE), sinogram.shape[1]
     padded = np.hstack([sinogram[:, reach:0:-1], sinogram, sinogram[:, -2 : -reach - 2 : -1]])
     beside = [padded[:, reach + offset : reach + offset + columns] for offset in _BESIDE]

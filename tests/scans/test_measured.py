@@ -13,6 +13,7 @@ from ..synthetic_scans import error
 PIN = {"angles": "-88.2:91.8", "rows": "96:104"}
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("name", "options", "center", "kind"),
     [
@@ -67,6 +68,19 @@ def test_scans_are_refused_with_the_true_cause(shared, name, cause):
 def test_the_pin_reads_alike_from_counts_and_from_transmission(shared):
     counts, transmission = (open_scan(shared / "scans" / name, **PIN) for name in ("pin", "tilt/pin_float16.mrc"))
     assert error(transmission.sinogram(3)[0], counts.sinogram(3)[0]) < 0.02
+
+
+@pytest.mark.parametrize("views", [None, 25])
+def test_imat_has_air_a_changing_beam_and_a_sample_that_moved(shared, views):
+    fits = pytest.importorskip("astropy.io.fits")
+    folder = shared / "scans/imat"
+    with pytest.warns(UserWarning) as warnings:
+        scan = open_scan(fits.getdata(folder / "sino_0_sum.fits"), angles=folder / "golden_angles.txt", views=views)
+    assert ["no single fixed axis" in str(warning.message) for warning in warnings] == [True]
+    assert (scan.center, scan.margin) == (pytest.approx(280.3, abs=1), 0)
+    values, _ = scan.sinogram(0)
+    assert np.abs(values[:, 10:60].mean(1)).max() < 0.03  # the beam itself changes by 0.3
+    assert values.sum(1).std() < 0.03 * values.sum(1).mean()
 
 
 def test_the_tilt_list_reads(shared):

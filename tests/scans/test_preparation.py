@@ -34,13 +34,16 @@ def test_kinds_of_values_are_told_apart(kind, stored):
     )
 
 
-def test_counts_between_slits_are_ambiguous_until_named():
+def test_the_shadow_of_slits_is_masked():
     stored = (5000 * np.exp(-INTEGRALS)).astype(np.uint16)
     stored[..., :5] = stored[..., -5:] = 20
-    with pytest.raises(ValueError, match="--values"):
-        open_scan(stored, angles=ANGLES)
-    named = open_scan(stored, angles=ANGLES, values="counts", air=5000, center=47.5)
-    assert error(named.sinogram(0)[0][:, 8:-8], INTEGRALS[:, 0, 8:-8]) < 0.01
+    stored = np.random.default_rng(0).poisson(stored)
+    scan = open_scan(stored, angles=ANGLES)
+    values, weights = scan.sinogram(0)
+    assert scan.notes["values"].startswith("counts")
+    assert (scan.center, scan.margin) == (pytest.approx(47.5, abs=0.1), 0)
+    assert np.flatnonzero(~weights.any(0)).tolist() == [*range(5), *range(91, 96)]
+    assert error(values[:, 5:-5], INTEGRALS[:, 0, 5:-5]) < 0.05
 
 
 def test_line_integrals_beside_old_flats_are_not_normalised_again(tmp_path):
