@@ -60,6 +60,9 @@ class Survey:
             raise ValueError(f"{source.projections.name} holds only NaN or infinity in these rows. Check --rows.")
         if np.ptp(self._inner.signal) == 0:
             raise ValueError(f"{source.projections.name} holds one value only in these rows. Check it, and --rows.")
+        # A stuck row would pass for a sample, or for air.
+        if (is_changing := (self._inner.signal != self._inner.signal[0]).any((0, 2))).any():
+            self._inner = self._inner.take(np.flatnonzero(is_changing))
 
     def _take(self, rows: Array) -> Readings:
         return self._readings.take(np.searchsorted(self._rows, rows))

@@ -89,7 +89,8 @@ def test_dead_rows_are_named(tmp_path):
     projections, flats, darks = counts(STACK.repeat(4, 1))
     projections[:, 20:22] = 65535
     with pytest.warns(UserWarning, match="dead rows: 20:22"):
-        scan_of_counts(tmp_path, (projections, flats, darks), ANGLES, rows="16:32", values="counts", center=47.5)
+        scan = scan_of_counts(tmp_path, (projections, flats, darks), ANGLES, rows="16:32")
+    assert error(scan.sinogram(10)[0], CLEAN) < 0.03
 
 
 @each_form
