@@ -19,7 +19,10 @@ def check_rows(projections: Frames, views: Array, rows: range, is_linear: bool, 
     changed = (frames[1:] != frames[:-1]).any(0).mean(1)
     # Without noise, air does not change either, in these rows or beside the sample in the others.
     is_dead = (changed == 0) & (changed.max() > 0.95) & (np.median(changed[changed > 0] if changed.any() else 0) > 0.95)
-    if not is_linear:
+    if is_linear:  # empty rows above and below a sample may have been set to zero
+        is_filled = frames.any((0, 2))
+        is_dead &= np.logical_or.accumulate(is_filled) & np.logical_or.accumulate(is_filled[::-1])[::-1]
+    else:
         brightest = np.percentile(frames, 90, axis=2).max(0)
         is_dead |= brightest < 0.03 * np.percentile(brightest, 90)
     if found := runs(is_dead[rows.start - looked_at[0] : rows.stop - looked_at[0]]):

@@ -27,9 +27,9 @@ def lost_views(sinogram: Array) -> Array:
         ordered = np.sort(sign * departures)[len(means) // 2 :]
         gaps = np.flatnonzero(np.diff(ordered) > np.maximum(least, 3 * ordered[:-1]))
         if len(gaps):
-            # A wide sample may lose much of itself from one side, but not its outline as well.
-            is_odd = sign * departures > ordered[gaps[0]]
-            lost |= is_odd if sign > 0 else is_odd & ((variations < 0.5 * variation) | (means < 0))
+            # A wide sample may show far less of itself from one side, and a small one may leave the detector.
+            is_empty = ((variations < 0.5 * variation) & (middle(means) > 0.5 * variation)) | (means < -least)
+            lost |= (sign * departures > ordered[gaps[0]]) & (is_empty if sign < 0 else True)
     # A pillar comes in gradually, but it is darker than anything in the sample.
     darkest = sinogram.max(1)
     return lost | ((departures > least) & (darkest > 2 * middle(darkest)) & (scatter < 0.1 * variation))

@@ -110,7 +110,7 @@ class Recipe:
             usable &= signal > 0
         values = self.attenuation(signal)
         defects.fill_masked(values, ~usable)
-        lit = usable.any(1)
+        lit: Array = np.asarray(usable.any(1))
         beam = np.zeros((len(values), 1), np.float32)
         if self.drift and lit.any():
             levels = beam_levels(values[lit])
@@ -118,7 +118,7 @@ class Recipe:
                 beam[lit, 0] = levels
                 values -= beam
                 values[lit] -= overcorrection(values[lit], levels, readings.angles[lit])
-        lost = ~lit & lit.any()
+        lost: Array = ~lit & lit.any()
         lost[lit] = lost_views(values[lit])
         usable[lost], values[lost] = False, 0
         masked = Counter({reason: int(count[~lost].sum()) for reason, count in counts.items()})

@@ -48,7 +48,7 @@ def find_zingers(attenuation: Array, row: int, angles: Array, is_logarithm: bool
     is_lone = nearest.lone(excess, at, is_suspect, may_be_real=is_upright | (sign > 0) | could_be_pore)
     found[at], doubtful[at] = is_lone & ~is_upright, is_lone & is_upright
 
-    is_lone = nearest.is_sudden(own, beyond, blots) & ~nearest.have_track(beyond, *blots)
+    is_lone = nearest.is_sudden(own, beyond, blots) & ~nearest.have_track(beyond, blots[0], blots[1])
     blots = blots[0][is_lone], blots[1][is_lone]
     doubtful[blots] = True
     excess[blots] = np.where(np.abs(beyond[blots]) > np.abs(excess[blots]), beyond[blots], excess[blots])

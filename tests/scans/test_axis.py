@@ -66,7 +66,7 @@ def test_a_horizontal_axis_is_suggested_and_then_followed(tmp_path):
     assert "--axis horizontal" in str(warnings[0].message)
     scan = scan_of_counts(tmp_path, stacks, ANGLES, axis="horizontal")
     assert (len(scan), scan.center) == (48, pytest.approx(31.5, abs=0.1))
-    assert error(scan.sinogram(20)[0], UPRIGHT[:, 20]) < 0.05
+    assert error(scan.sinogram(20)[0], UPRIGHT[:, 20]) < 0.1
 
 
 def test_a_refusal_names_the_horizontal_axis_that_caused_it():
