@@ -20,7 +20,7 @@ def check_rows(projections: Frames, views: Array, rows: range, is_linear: bool, 
     # Without noise, air does not change either, in these rows or beside the sample in the others.
     is_dead = (changed == 0) & (changed.max() > 0.95) & (np.median(changed[changed > 0] if changed.any() else 0) > 0.95)
     if is_linear:  # empty rows above and below a sample may have been set to zero
-        is_filled = frames.any((0, 2))
+        is_filled = np.count_nonzero(frames, (0, 2)) > 0
         is_dead &= np.logical_or.accumulate(is_filled) & np.logical_or.accumulate(is_filled[::-1])[::-1]
     else:
         brightest = np.percentile(frames, 90, axis=2).max(0)
