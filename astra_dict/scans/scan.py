@@ -13,7 +13,8 @@ from ..formats.rows import Rows, parse_rows
 from ..formats.source import Locations, Notes, Source, counted
 from ..runtime.arrays import Array
 from ..runtime.checks import finite_number, one_of, positive_number, whole_number
-from .angles import TURN, describe_angles, spread_views, to_radians
+from .angle_check import checked_radians
+from .angles import TURN, describe_angles, spread_views
 from .axis import check_center, find_tilt, look, settle_center
 from .dead_rows import check_rows
 from .orientation import AXES, HORIZONTAL, looks_horizontal, transpose
@@ -156,7 +157,7 @@ def open_scan(
     if axis == "horizontal":
         transpose(source)
     try:
-        all_angles = _radians(angles_of(source, angles), angle_unit, source.notes)
+        all_angles = _radians(angles_of(source, angles), angle_unit, source)
     except AnglesError as error:
         incomplete = IncompleteScan(str(error))
         incomplete.notes = source.notes
@@ -224,9 +225,9 @@ def _upright(
     return reader, look(reader, views, np.array(reader.filled_slices))
 
 
-def _radians(angles: AngleList, unit: str | None, notes: Notes) -> Array:
-    radians, how = to_radians(angles, unit)
-    notes["angles"] = f"{describe_angles(radians)} (from {angles.origin}, {how})"
+def _radians(angles: AngleList, unit: str | None, source: Source) -> Array:
+    radians, how = checked_radians(angles, unit, source.projections, source.notes)
+    source.notes["angles"] = f"{describe_angles(radians)} (from {angles.origin}, {how})"
     return radians if np.ptp(radians) <= 1.01 * TURN else radians % TURN
 
 

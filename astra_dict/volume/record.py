@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from .. import __version__
 from ..formats.volumes import FORMAT, VERSION, Record
 from ..scans.angles import is_full_turn
-from ..scans.scan import Scan, SinogramReader
+from ..scans.scan import Scan, SinogramReader, reader_of
 from .job import Job
 
 
@@ -37,7 +38,30 @@ def settings_of(job: Job, scan: Scan) -> dict[str, Any]:
         "prior": job.method.fingerprint(),
         "options": job.method.options,
     }
-    return _plain(settings)
+    # Named only when they are used, so that a volume begun before they existed has the same settings.
+    newer = {"tilt": recipe.tilt, "negated": recipe.is_negated}
+    return _plain(settings | {name: value for name, value in newer.items() if value})
+
+
+def as_begun(scan: Scan, earlier: Record | None) -> Scan:
+    """The scan with what an interrupted run found in it, where another version's findings differ only slightly."""
+    if earlier is None:
+        return scan
+    reader, then = reader_of(scan), earlier["settings"]
+    recipe = reader.recipe
+
+    def was_found(topic: str) -> bool:
+        return not any("as given" in notes.get(topic, "") for notes in (scan.notes, earlier["notes"]))
+
+    center = recipe.binning.ray(then["center"])
+    if was_found("center") and abs(center - scan.center) <= 0.5:
+        scan = replace(scan, center=center, size=then["size"] if abs(then["size"] - scan.size) <= 1 else scan.size)
+    if was_found("air") and abs(then["air"] - recipe.air) <= 0.01 * (abs(recipe.air) or 1):
+        scan = replace(scan, _reader=replace(reader, recipe=replace(recipe, air=then["air"], drift=then["drift"])))
+    if was_found("margin") and then["method"] != "fbp":
+        cropped = -(-(scan.size - then["size"]) // 2)  # which `Job.of` adds again
+        scan = replace(scan, margin=max(0, then["margin"] - cropped))
+    return scan
 
 
 def changed_settings(earlier: Record, settings: dict[str, Any]) -> list[str]:

@@ -21,8 +21,8 @@ from ..scans.survey import describe_masked
 from .cluster import connect, run_on_cluster
 from .job import Job
 from .method import Method, PriorLike
-from .partial import PartialVolume, check_replaceable, protect_inputs
-from .record import describe_parameters, make_record, settings_of
+from .partial import PartialVolume, check_replaceable, folder_of, protect_inputs, read_job
+from .record import as_begun, describe_parameters, make_record, settings_of
 from .workers import run_locally
 
 log = logging.getLogger("astra_dict")
@@ -84,6 +84,8 @@ def reconstruct_volume(
         raise ValueError("--workers and --scheduler exclude each other: a cluster brings its own workers.")
     workers = None if workers is None else whole_number(workers, "workers")
     scan = scan if isinstance(scan, Scan) else open_scan(scan)
+    if not overwrite:
+        scan = as_begun(scan, read_job(folder_of(Path(output).absolute())))
     job = Job.of(scan, chosen, size)
     partial = PartialVolume(Path(output).absolute(), (len(scan), job.size, job.size))
     inputs = [*job.reader.files, *filter(None, [chosen.prior_file])]
