@@ -1,5 +1,6 @@
 """The classical methods, with the call form, centre and scale of `reconstruct`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,7 @@ def tv(
     weight: float | None = None,
     strength: float = 1.0,
     tolerance: float = 1e-3,
+    faults: bool = True,
     slab: int | None = None,
     neighbours: str | None = None,
     iterations: int | None = None,
@@ -104,11 +106,8 @@ def tv(
     The other arguments are those of `reconstruct`.
     """
     problem = make_problem(sinogram, geometry, size, center, weights)
-    with serial_blas():
-        solver, parameters = prepare_tv(
-            problem, weight=weight, strength=strength, tolerance=tolerance, neighbours=neighbours
-        )
-    return Run(problem, solver, parameters).finish(iterations, callback, progress)
+    prepare = partial(prepare_tv, weight=weight, strength=strength, tolerance=tolerance, neighbours=neighbours)
+    return Run.prepared(problem, prepare, faults).finish(iterations, callback, progress)
 
 
 def _algebraic_run(problem: Problem, name: str, relaxation: float, sweeps: int | None) -> Run:

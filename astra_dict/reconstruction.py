@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from .priors.base import Prior
 from .registry import load_prior, of_each_kind
 from .result import Callback, Result, Run
 from .runtime.checks import whole_number
-from .runtime.threads import serial_blas
 
 _PREPARE: dict[str, Callable[..., Any]] = of_each_kind("choices", "prepare_{kind}")
+_FOR_ANY_PRIOR = ("faults", "slab")  # the second is idle, and lets a volume's parameters serve a single slice
 
 
 def reconstruct(
@@ -28,6 +29,7 @@ def reconstruct(
     center: float | None = None,
     weights: Any = None,
     strength: float = 1.0,
+    faults: bool | None = None,
     iterations: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -51,6 +53,9 @@ def reconstruct(
         Each ray's inverse noise variance, up to a factor; see `photon_weights`. 0 masks a ray, which may then be NaN.
     strength : float
         The one knob, unit-free: 2 trusts the prior more and is smoother, 0.5 trusts the data more.
+    faults : bool, optional
+        Whether to find and correct stripes and outliers; see ``result.faults``. Left out, that is done unless a
+        dictionary's ``sparsity`` and ``smoothness`` are both given, which state the paper's problem exactly.
     iterations : int, optional
         Stop after this many, even if the solver has not converged.
     callback : callable, optional
@@ -75,7 +80,9 @@ def reconstruct(
     problem = make_problem(sinogram, geometry, size, center, weights)
     if iterations is not None:
         whole_number(iterations, "iterations", 0)
-    return start(problem, as_prior(prior), strength, parameters).finish(iterations, callback, progress)
+    return start(problem, as_prior(prior), strength, parameters | {"faults": faults}).finish(
+        iterations, callback, progress
+    )
 
 
 def as_prior(prior: object) -> Prior:
@@ -95,9 +102,8 @@ def parameter_names(prior: Prior) -> list[str]:
 
 
 def check_parameters(prior: Prior, parameters: dict[str, Any]) -> None:
-    """``slab`` is let through, so that a volume's parameters serve a single slice."""
     known = parameter_names(prior)
-    if unknown := sorted(set(parameters) - {*known, "slab"}):
+    if unknown := sorted(set(parameters) - {*known, *_FOR_ANY_PRIOR}):
         raise ValueError(
             f"a {prior.kind} has no parameter {', '.join(map(ascii, unknown))}; its parameters are {', '.join(known)}"
         )
@@ -106,6 +112,10 @@ def check_parameters(prior: Prior, parameters: dict[str, Any]) -> None:
 def start(problem: Problem, prior: Prior, strength: float, parameters: dict[str, Any]) -> Run:
     """Choose what was left out and set the solver up. Every door comes through here."""
     check_parameters(prior, parameters)
-    parameters = {name: value for name, value in parameters.items() if name != "slab"}
-    with serial_blas():
-        return Run(problem, *_PREPARE[prior.kind](problem, prior, strength=strength, **parameters))
+    options = {name: value for name, value in parameters.items() if name not in _FOR_ANY_PRIOR}
+    faults = not prior._is_stated_by(options) if parameters.get("faults") is None else parameters["faults"]
+    run = Run.prepared(problem, partial(_PREPARE[prior.kind], prior=prior, strength=strength, **options), faults)
+    if prior._is_stated_by(run.parameters):  # passed back, these would not look for faults by themselves
+        run.parameters.pop("faults", None)
+        run.parameters |= {"faults": True} if run.faults else {}
+    return run

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from .classical.faults import Faults, without_faults
 from .fitting.noise import estimate_noise
 from .fitting.problem import Problem
 from .fitting.protocol import Solver
 from .runtime.arrays import Array
-from .runtime.checks import whole_number
+from .runtime.checks import flag, whole_number
 from .runtime.progress import progress_bar
 from .runtime.threads import serial_blas
 
+Prepare = Callable[[Problem], tuple[Solver, dict[str, Any]]]
 Callback = Callable[[int, Array], object]
 
 
@@ -35,6 +37,9 @@ class Result:
         The paper's alpha, for a dictionary.
     misfit : float
         The root-mean-square residual in units of the estimated noise. Up to about 1, the image explains the data.
+    faults : Faults or None
+        The detector's faults that were corrected: ``offsets`` (rays,) taken off every view, ``stripes`` (rays,) that
+        mark the gross ones, and ``outliers`` (views, rays). None if they were not looked for.
     """
 
     image: Array = field(repr=False)
@@ -43,6 +48,7 @@ class Result:
     converged: bool
     coefficients: Array | None = field(repr=False)
     misfit: float
+    faults: Faults | None = field(default=None, repr=False)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -61,9 +67,20 @@ def misfit(problem: Problem, image: Array) -> float:
 class Run:
     """A solver under way."""
 
-    def __init__(self, problem: Problem, solver: Solver, parameters: dict[str, Any]) -> None:
-        self.problem, self.solver, self.parameters = problem, solver, parameters
+    def __init__(
+        self, problem: Problem, solver: Solver, parameters: dict[str, Any], faults: Faults | None = None
+    ) -> None:
+        self.problem, self.solver, self.parameters, self.faults = problem, solver, parameters, faults
         self._history: list[float] = []
+
+    @classmethod
+    def prepared(cls, problem: Problem, prepare: Prepare, faults: object) -> "Run":
+        """Take the detector's faults out, if asked to, and set a solver up on what remains."""
+        with serial_blas():
+            problem, found = without_faults(problem) if flag(faults, "faults") else (problem, None)
+            run = cls(problem, *prepare(problem), found)
+        run.parameters |= {} if found else {"faults": False}
+        return run
 
     def advance(self, iterations: int, callback: Callback | None = None, progress: bool = False) -> None:
         """Iterate that many times more, or until the solver converges or the callback returns True."""
@@ -82,7 +99,9 @@ class Run:
         image = np.array(self.solver.image, np.float32)
         history, converged = np.array(self._history, np.float64), bool(self.solver.converged)
         coefficients = None if self.solver.coefficients is None else np.array(self.solver.coefficients)
-        return Result(image, dict(self.parameters), history, converged, coefficients, misfit(self.problem, image))
+        return Result(
+            image, dict(self.parameters), history, converged, coefficients, misfit(self.problem, image), self.faults
+        )
 
     def finish(self, iterations: int | None = None, callback: Callback | None = None, progress: bool = False) -> Result:
         limit = self.solver.max_iterations if iterations is None else whole_number(iterations, "iterations", 0)

@@ -44,8 +44,10 @@ class TotalVariation:
         self._flux = np.zeros((3, *(length + 1 for length in (1, *shape)[-3:])), np.float32)
         self.restart(weight)
 
-    def restart(self, weight: float) -> None:
-        """Carry on from the present state with another weight."""
+    def restart(self, weight: float, problem: Problem | None = None) -> None:
+        """Carry on from the present state with another weight, and perhaps with amended data."""
+        if problem is not None:
+            self._problem, self._fit = problem, DataFit(problem, self._fit)
         self._weight, self._steps = weight, 0
         self._rule = StoppingRule(self._tolerance, data_term(self._problem, np.zeros_like(self._problem.sinogram)))
 

@@ -16,7 +16,9 @@ from .reporting import reporting, say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
-ScanPath = Annotated[Path, Argument(metavar="SCAN", help="An HDF5, TIFF, NumPy or MRC file, or a folder of TIFFs.")]
+ScanPath = Annotated[
+    Path, Argument(metavar="SCAN", help="An HDF5, NumPy or MRC file, or TIFF, FITS, EDF or PNG files or their folder.")
+]
 Strength = Annotated[float, Option(metavar="S", help="Above 1 is smoother, below 1 is sharper.")]
 Scale = Annotated[
     str | None, Option(metavar="auto|X", help="For a mixture: the training images' pixel size over this scan's.")
@@ -26,6 +28,9 @@ Rotation = Annotated[
 ]
 Slab = Annotated[
     int | None, Option(metavar="N", min=1, help="For a mixture and TV: slices solved together; 1 is slice by slice.")
+]
+Faults = Annotated[
+    bool, Option("--faults/--no-faults", help="For a prior and TV: find and correct stripes and outliers in the fit.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
 Threads = Annotated[int | None, Option(metavar="N", min=1, help="Use at most N threads in all.")]
@@ -132,6 +137,7 @@ def reconstruct(
     scale: Scale = None,
     rotation: Rotation = None,
     slab: Slab = None,
+    faults: Faults = True,
     iterations: Annotated[int | None, Option(metavar="N", help="Stop each slice or slab after N iterations.")] = None,
     size: Annotated[int | None, Option(metavar="N", help="The side of a slice in pixels.")] = None,
     workers: Annotated[int | None, Option(metavar="N", min=1, help="Processes that share the cores and GPUs.")] = None,
@@ -149,8 +155,8 @@ def reconstruct(
         # Mistakes that show without the scan are reported before it is read, which can take a while.
         volume_type(output)
         name = method.value if method else None
-        pose = _pose(scale, rotation)
-        Method.choose(prior, name, strength, iterations, pose | {"slab": slab})
+        parameters = _parameters(scale, rotation, faults)
+        Method.choose(prior, name, strength, iterations, parameters | {"slab": slab})
         reconstruct_volume(
             _open(scan, reading),
             output,
@@ -164,7 +170,7 @@ def reconstruct(
             scheduler=scheduler,
             overwrite=overwrite,
             progress=True,
-            **pose,
+            **parameters,
         )
         say(f"Wrote {output} and {preview_path(output)}.")
 
@@ -179,6 +185,7 @@ def compare(
     scale: Scale = None,
     rotation: Rotation = None,
     slab: Slab = None,
+    faults: Faults = True,
     threads: Threads = None,
     overwrite: Overwrite = False,
     **reading: Any,
@@ -187,7 +194,7 @@ def compare(
     with reporting(), _limit(threads):
         from ..volume import comparison
 
-        options = {"strength": strength, "slab": slab, **_pose(scale, rotation)}
+        options = {"strength": strength, "slab": slab, **_parameters(scale, rotation, faults)}
         scores = comparison.compare(_open(scan, reading), output, prior, overwrite=overwrite, progress=True, **options)
         say("\nError on views held out of the fit (smaller is better; their noise is part of it):")
         for name, score in scores.items():
@@ -203,16 +210,16 @@ def _open(path: Path, reading: dict[str, Any]) -> Any:
     return scan
 
 
-def _pose(scale: str | None, rotation: str | None) -> dict[str, Any]:
-    """The mixture's parameters for these flags. Angles are degrees here and radians there."""
-    pose: dict[str, Any] = {}
+def _parameters(scale: str | None, rotation: str | None, faults: bool) -> dict[str, Any]:
+    """The method's parameters for these flags. Angles are degrees here and radians there."""
+    parameters: dict[str, Any] = {} if faults else {"faults": False}
     for name, text, unit in (("scale", scale, 1.0), ("rotation", rotation, math.pi / 180)):
         if text is not None:
             try:
-                pose[name] = text if text == "auto" else float(text) * unit
+                parameters[name] = text if text == "auto" else float(text) * unit
             except ValueError:
                 raise ValueError(f"--{name} must be auto or a number, not {text!a}.") from None
-    return pose
+    return parameters
 
 
 def _limit(threads: int | None) -> AbstractContextManager[None]:

@@ -89,15 +89,18 @@ class DataFit:
     slack ``u`` on each ray, costing ``u^2 / (2 / w - 2 / c)``, makes up the difference exactly.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, earlier: "DataFit | None" = None) -> None:
+        """It carries on from an `earlier` fit to nearly the same data."""
         self._projector, self._sinogram = problem.projector, problem.sinogram
         if problem.weights is not None:  # masked rays may hold anything, which their slack would have to undo
             self._sinogram = fill_masked(problem.sinogram, problem.weights > 0)
         self._spectrum = view_spectrum(problem.projector)
-        self._dual = np.zeros_like(problem.sinogram)
+        self._dual: Array = np.zeros_like(problem.sinogram) if earlier is None else earlier._dual
         weights = np.ones((*problem.sinogram.shape[:-1], 1), np.float32) if problem.weights is None else problem.weights
         self._weights, self._top = weights, weights.max(axis=-1, keepdims=True)
-        self._slack = np.zeros_like(self._dual) if np.any(weights < self._top) else None
+        self._slack: Array | None = np.zeros_like(self._dual) if np.any(weights < self._top) else None
+        if earlier is not None and earlier._slack is not None and self._slack is not None:
+            self._slack = earlier._slack
         self.stiffness = float(self._spectrum[-1] * self._top.mean())
         """About the curvature of the data term along fine detail that the scan sees."""
 

@@ -5,10 +5,13 @@ convolution along each view, so conjugate gradients preconditioned by its invers
 call starts from the last one's ``y``.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.fft
 
 from ..runtime.arrays import Array
+from ..runtime.threads import thread_count
 from .problem import Problem
 
 
@@ -35,9 +38,9 @@ class DataStep:
         self._correction = np.zeros(problem.image_shape, np.float32)
 
     def __call__(self, image: Array, penalty: float, steps: int) -> Array:
-        forward, backward, rays = self._projector.forward, self._projector.backward, self._sinogram.shape[-1]
-        damping, typical = np.float32(penalty) * self._variances, np.float32(penalty * self._usual_variance)
-        balance = self._live * np.sqrt((self._side + typical) / (self._chords + damping + 0.01 * self._side))
+        forward, backward = self._projector.forward, self._projector.backward
+        damping = np.float32(penalty) * self._variances
+        precondition = self._preconditioner(damping, np.float32(penalty * self._usual_variance))
         residual = self._sinogram - forward(image)
         if self._dual.any():  # the last solution, at whatever share suits this problem best
             product = forward(self._correction) + damping * self._dual
@@ -47,8 +50,7 @@ class DataStep:
             residual -= share * product
         direction, previous = np.zeros_like(residual), np.zeros(1)
         for step in range(steps):
-            spectrum = scipy.fft.rfft(balance * residual, self._padded) / (self._spectrum + typical)
-            preconditioned = balance * scipy.fft.irfft(spectrum, self._padded)[..., :rays]
+            preconditioned = precondition(residual)
             size = _dot(residual, preconditioned)
             direction = preconditioned + _ratio(size, previous) * direction
             change, previous = backward(direction), size
@@ -64,6 +66,17 @@ class DataStep:
             self._correction += change
             residual -= length * product
         return image + self._correction
+
+    def _preconditioner(self, damping: Array, typical: np.float32) -> Callable[[Array], Array]:
+        balance = self._live * np.sqrt((self._side + typical) / (self._chords + damping + 0.01 * self._side))
+        gains = 1 / (self._spectrum + typical)
+
+        def precondition(residual: Array) -> Array:
+            spectrum = scipy.fft.rfft(balance * residual, self._padded, workers=thread_count())
+            spectrum *= gains
+            return balance * scipy.fft.irfft(spectrum, self._padded, workers=thread_count())[..., : residual.shape[-1]]
+
+        return precondition
 
 
 def _dot(first: Array, second: Array) -> Array:

@@ -81,16 +81,19 @@ def prepare_mixture(
     if searches and not problem.weighted(problem.sinogram).any():
         return _total_variation(problem, 0.0, strength, "none")  # an empty scan has no grey scale to match
 
-    evidence = Evidence(problem, noise) if searches or None in pose else None
+    middle = problem.part(len(problem.sinogram) // 2) if problem.is_slab else problem
+    evidence = Evidence(middle, noise) if searches or None in pose else None
     scale, rotation = choose_pose(evidence, prior, *pose) if evidence and None in pose else pose  # type: ignore[assignment]
     prior, way = reposed(prior, float(scale), float(rotation)), ways[0]
     if evidence and searches:
-        trial = Search(evidence, prior, ways, **chosen).best_trial()
-        way = trial.settings.neighbours
-        is_judged = len(chosen) < 4 and (way != "none" or len(ways) == 1)  # else a search on a lone slice follows
-        if is_judged and _sets_aside(evidence.lead_over_tv(trial), evidence.unfamiliar_share(prior, trial)):
-            return _total_variation(problem, evidence.tv_weight, strength, way)
-        chosen = _in_training_units(trial.settings, prior) | chosen
+        search = Search(evidence, prior, **chosen)
+        trial = search.best_trial()
+        if len(chosen) < 4 and _sets_aside(
+            evidence.lead_over_tv(prior, trial), evidence.unfamiliar_share(prior, trial)
+        ):
+            return _total_variation(problem, None if problem.is_slab else evidence.tv_weight, strength, neighbours)
+        found = search.for_slab(problem, trial.settings, ways) if problem.is_slab else trial.settings
+        chosen, way = _in_training_units(found, prior) | chosen, found.neighbours
     chosen["prior_weight"] *= strength
     chosen["final_level"] *= strength**0.5
     # Built from the reported numbers, so that passing them back gives the same image to the last bit.
@@ -133,7 +136,7 @@ def _in_training_units(settings: Settings, prior: Mixture) -> dict[str, float]:
 
 
 def _total_variation(
-    problem: Problem, weight: float, strength: float, neighbours: str | None
+    problem: Problem, weight: float | None, strength: float, neighbours: str | None
 ) -> tuple[Solver, dict[str, Any]]:
     way = neighbours if neighbours in (None, "none") else "differences"
     solver, parameters = prepare_tv(problem, weight=weight, strength=strength, neighbours=way)

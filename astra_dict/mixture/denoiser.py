@@ -14,6 +14,8 @@ from .patch_grid import Shape, as_slab
 from .prior import Mixture, PatchModel
 
 _FINE_SPACING, _WIDE_SPACING = 0.5, 0.4  # between patches, in patch sides
+_THINNING = 2  # of those spacings in a slab, whose patches overlap across the slices instead
+_FLAT_SAY = 0.5  # of a slice's own patches, beside those that span slices
 _CALIBRATION_LEVELS = (0.25, 1.0, 2.0)
 _CALIBRATION_PIXELS = 192**2
 # A scan's errors reach further than white noise does, so larger patches get more say than denoising alone gives them.
@@ -39,14 +41,25 @@ class Cascade:
                     self._filters[n, patch] = PatchFilter(self._models[n].cropped(patch))
         return [self._filters[key] for key in keys]
 
-    def __call__(self, slab: Array, level: float, rng: np.random.Generator, thinning: float = 1.0) -> Array:
-        finest, *wider = self.filters(slab.shape)
-        denoised = finest.apply(slab, level, _FINE_SPACING * thinning, rng)
-        for wide, shares in zip(wider, self._shares, strict=True):
+    def start(self, slab: Array, level: float, rng: np.random.Generator, thinning: float, air: float) -> Array:
+        """The estimate of the smallest patches."""
+        return self.filters(slab.shape)[0].apply(slab, level, _FINE_SPACING * thinning, rng, air=air)
+
+    def correct(
+        self,
+        denoised: Array,
+        slab: Array,
+        level: float,
+        rng: np.random.Generator,
+        thinning: float,
+        air: float,
+        say: float = 1,
+    ) -> None:
+        """Let each larger size amend an estimate, in place."""
+        for wide, shares in zip(self.filters(slab.shape)[1:], self._shares, strict=True):
             share = np.interp(np.log(level), np.log(_CALIBRATION_LEVELS), shares)
-            by_atom = (share + max(_SMOOTH_SHARE - share, 0) * wide.smoothness).astype(np.float32)
-            denoised += wide.apply(slab, level, _WIDE_SPACING * thinning, rng, denoised, by_atom)
-        return denoised
+            by_atom = (say * (share + max(_SMOOTH_SHARE - share, 0) * wide.smoothness)).astype(np.float32)
+            denoised += wide.apply(slab, level, _WIDE_SPACING * thinning, rng, denoised, by_atom, air)
 
     def _calibrate(self, clean: Array, level: float) -> list[float]:
         """How far each larger size should overrule the smaller ones: much on regular texture, little on random."""
@@ -71,20 +84,31 @@ class Denoiser:
     """
 
     def __init__(self, prior: Mixture, neighbours: str = "none") -> None:
-        self._cascade = cascade_of(prior, neighbours == "cubes")
-        self._normals = (0, 1, 2) if neighbours == "planes" else (0,)
-        # Patches that overlap across the slices need not overlap within them.
-        self._thinning = 1 if neighbours == "none" else 2
-        self.darkest = prior.darkest
+        self._flat, self._neighbours, self.darkest = cascade_of(prior, False), neighbours, prior.darkest
+        self._cubes = cascade_of(prior, True) if neighbours == "cubes" else None
 
-    def __call__(self, image: Array, level: float, rng: np.random.Generator) -> Array:
-        slab = as_slab(image)
-        total = self._cascade(slab, level, rng, self._thinning)
-        for normal in self._normals[1:]:
-            turned = np.ascontiguousarray(slab.swapaxes(0, normal))
-            total += self._cascade(turned, level, rng, self._thinning).swapaxes(0, normal)
-        total /= len(self._normals)
-        return total.reshape(image.shape)
+    def __call__(self, image: Array, level: float, rng: np.random.Generator, air: float) -> Array:
+        slab, is_alone = as_slab(image), self._neighbours == "none"
+        denoised = self._flat.start(slab, level, rng, 1, air) if is_alone else self._across(slab, level, rng, air)
+        # Wide flat patches serve slabs too: what few views miss of a fibre is missed alike in every slice.
+        self._flat.correct(denoised, slab, level, rng, 1 if is_alone else _THINNING, air, 1 if is_alone else _FLAT_SAY)
+        return denoised.reshape(image.shape)
+
+    def _across(self, slab: Array, level: float, rng: np.random.Generator, air: float) -> Array:
+        """The first estimate of a slab. Flat patches have their say where neighbours are missing or only assumed."""
+        if self._cubes is None:
+            denoised = np.zeros_like(slab)
+            for normal in (1, 2):
+                planes = np.ascontiguousarray(slab.swapaxes(0, normal))
+                denoised += self._flat.start(planes, level, rng, _THINNING, air).swapaxes(0, normal)
+            denoised *= (1 - _FLAT_SAY) / 2
+            denoised += _FLAT_SAY * self._flat.start(slab, level, rng, _THINNING, air)
+            return denoised
+        denoised = self._cubes.start(slab, level, rng, _THINNING, air)
+        self._cubes.correct(denoised, slab, level, rng, _THINNING, air)
+        ends = [0, -1]
+        denoised[ends] += _FLAT_SAY * (self._flat.start(slab[ends], level, rng, 1, air) - denoised[ends])
+        return denoised
 
 
 def _busiest_crop(tiles: tuple[Array, ...]) -> Array:

@@ -34,15 +34,23 @@ class Trial:
         return (self.image - np.float32(self.settings.mean)) / np.float32(self.settings.deviation)
 
 
+def run_trial(holdout: HoldOut, prior: Mixture, settings: Settings, start: Array | None = None) -> Trial:
+    cautious = replace(settings, prior_weight=_TRIAL_CAUTION * settings.prior_weight)
+    solver = MixtureSolver(holdout.rest, Denoiser(prior, settings.neighbours), cautious, _TRIAL_ITERATIONS, start)
+    while not solver.converged:
+        solver.iterate()
+    return Trial(settings, solver.image, holdout.misses(solver.image))
+
+
 class Evidence:
-    """A scan split into fitted and held-out rays, with the best total variation on it as pilot and as the mark."""
+    """A slice split into fitted and held-out rays, with the best total variation on it as pilot and as the mark."""
 
     def __init__(self, problem: Problem, noise: float) -> None:
         holdout, self.problem, self.noise = HoldOut(problem), problem, noise
         views, pixels = problem.projector.sinogram_shape[0], problem.projector.shape[1]
         self.undersampling = float(np.sqrt(pixels)) / views / _USUAL_PIXELS_A_VIEW
         self.first_weight = _PRIOR_WEIGHT * float(np.clip(np.sqrt(self.undersampling), 1, 2))
-        self.usable, self._fitted, self._misses = holdout.usable, holdout.rest, holdout.misses
+        self._holdout, self.usable = holdout, holdout.usable
         self.tv_weight, self.pilot = search_weight(holdout, noise_pull(problem, noise))
         sample = not_air(self.pilot)
         self._filled, self.interior = float(sample.mean()) or 1.0, interior(sample)
@@ -64,30 +72,35 @@ class Evidence:
         return [*guesses, *filter(None, [whole])]
 
     def levels_of(self, prior: Mixture, image: Array) -> list[Grey | None]:
-        """The scale by the levels of the whole image and, if it shows air, by those of the sample's interior."""
-        return [by_levels(image, region, training_levels(prior)) for region in self._regions]
+        """The scale by the levels of a whole slice or slab and, if it shows air, by those of the sample's interior."""
+        return [
+            by_levels(image, np.broadcast_to(region, image.shape), training_levels(prior)) for region in self._regions
+        ]
 
-    def settings(self, grey: Grey, prior_weight: float, neighbours: str) -> Settings:
+    def settings(self, grey: Grey, prior_weight: float) -> Settings:
         """With the final level that suits them: it rises slowly with a pixel's noise, and as views get fewer."""
         pixel_noise = self.noise**2 / noise_pull(self.problem, self.noise) / grey.deviation
         level = 0.22 * (pixel_noise * self.undersampling * np.sqrt(prior_weight / _PRIOR_WEIGHT)) ** 0.25
-        return Settings(self.noise, *grey, prior_weight, float(np.clip(level, 0.03, 0.5)), neighbours)
+        return Settings(self.noise, *grey, prior_weight, float(np.clip(level, 0.03, 0.5)))
 
     def trial(self, prior: Mixture, settings: Settings) -> Trial:
-        cautious = replace(settings, prior_weight=_TRIAL_CAUTION * settings.prior_weight)
-        solver = MixtureSolver(
-            self._fitted, Denoiser(prior, settings.neighbours), cautious, _TRIAL_ITERATIONS, self.pilot
-        )
-        while not solver.converged:
-            solver.iterate()
-        return Trial(settings, solver.image, self._misses(solver.image))
+        return run_trial(self._holdout, prior, settings, self.pilot)
 
     def first_trial(self, prior: Mixture) -> Trial:
-        return self.trial(prior, self.settings(self.greys(prior)[0], self.first_weight, "none"))
+        return self.trial(prior, self.settings(self.greys(prior)[0], self.first_weight))
 
-    def lead_over_tv(self, trial: Trial) -> float:
+    def lead_over_tv(self, prior: Mixture, trial: Trial) -> float:
         """In standard errors; negative if total variation predicts the held-out rays better."""
-        return advantage(trial.misses, self._misses(self.pilot)) if self.usable else 0.0
+        if not self.usable:
+            return 0.0
+        mark = self._holdout.misses(self.pilot)
+        if (lead := advantage(trial.misses, mark)) >= 0:
+            return lead
+        # Where the noise is low, a trial is too short to fit the data as closely as total variation does.
+        solver = MixtureSolver(self._holdout.rest, Denoiser(prior), trial.settings)
+        while not solver.converged:
+            solver.iterate()
+        return max(lead, advantage(self._holdout.misses(solver.image), mark))
 
     def unfamiliar_share(self, prior: Mixture, trial: Trial) -> float:
         """The share of the sample that fits no learned group, leaving out its outline, voids and cracks."""

@@ -15,7 +15,7 @@ from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map
 from .gaussians import density_table, first_given_rest, leading, log_densities
 from .generic import FLAT, generic_covariances
-from .patch_grid import bands, extract, overlay, scattered_corners
+from .patch_grid import bands, differ_from, extract, overlay, scattered_corners
 from .prior import PatchModel
 
 _GENERIC_WEIGHT = 0.1  # of all generic groups, against 1 for the learned ones
@@ -29,6 +29,7 @@ _BLUR = 2.5  # pixels; what survives this blur counts as smooth
 _NEGLIGIBLE = 2.0  # groups this far below the best, in log probability, are skipped
 _LOST = 0.02  # of a patch's error, for the speed of leaving out what the noise drowns
 _ROUNDING = np.float32(1e-5)  # keeps a covariance positive in single precision, however low the level
+_AIR_LEVEL = 0.7
 _BATCH = 2000  # patches that one thread takes at a time
 
 
@@ -102,11 +103,13 @@ class PatchFilter:
         rng: np.random.Generator,
         less: Array | None = None,
         shares: Array | None = None,
+        air: float | None = None,
     ) -> Array:
         """The average of the denoised patches; with `less`, of what they add to that slab within the basis.
 
         The patches lie on randomly placed grids, `spacing` sides apart within the slices and half a side across
-        them. `shares` scales the addition, coordinate by coordinate.
+        them. `shares` scales the addition, coordinate by coordinate. Patches that cannot be told from the grey of
+        `air` at this level need no filter.
         """
         tables, shape = self.tables(level), self.shape
         strides = tuple(max(1, round(n * share)) for n, share in zip(shape, (0.5, spacing, spacing), strict=True))
@@ -114,7 +117,10 @@ class PatchFilter:
         total, cover = np.zeros_like(slab), np.zeros(slab.shape, np.uint8)
 
         def denoise(band: Array) -> None:
-            for corners in np.array_split(band, -(-len(band) // (2 * _BATCH))):
+            if air is not None:
+                band = band[differ_from(slab, shape, band, np.float32(air), np.float32(_AIR_LEVEL * level))]
+            for start in range(0, len(band), 2 * _BATCH):
+                corners = band[start : start + 2 * _BATCH]
                 points = _denoise(extract(slab, shape, corners) @ basis, *tables)
                 if less is not None:
                     points -= extract(less, shape, corners) @ basis
@@ -123,7 +129,7 @@ class PatchFilter:
 
         for apart in bands(scattered_corners(slab.shape, shape, strides, rng), shape, _BATCH):
             parallel_map(denoise, apart)
-        total /= cover
+        _average(total.reshape(-1), cover.reshape(-1), np.float32(air if air is not None and less is None else 0))
         return total
 
     def unfamiliar(self, slab: Array, level: float, corners: Array) -> Array:
@@ -141,6 +147,12 @@ def _inverses(matrices: Array) -> Array:
     """Of positive definite matrices, by Cholesky's factor in single precision: a fifth of NumPy's time."""
     roots = [lapack.strtri(lapack.spotrf(matrix)[0])[0] for matrix in matrices]
     return np.array([root @ root.T for root in roots])
+
+
+@kernel
+def _average(sums: Array, counts: Array, uncovered: float) -> None:
+    for i in range(len(sums)):
+        sums[i] = sums[i] / np.float32(counts[i]) if counts[i] else uncovered
 
 
 @kernel

@@ -28,8 +28,7 @@ _CLEAR = 3.0  # log likelihood a patch between the best and worst rotation, belo
 def choose_pose(evidence: Evidence, prior: Mixture, scale: float | None, rotation: float | None) -> tuple[float, float]:
     """Fill in whichever is None. The scale comes from the spectra, unless held-out rays clearly prefer no change."""
     if scale is None:
-        outlines = np.array([silhouette(image) for image in as_slab(evidence.pilot)]) * (not shows_air(prior))
-        outline = outlines.reshape(evidence.pilot.shape)
+        outline = np.zeros_like(evidence.pilot) if shows_air(prior) else silhouette(evidence.pilot)
         scale = matching_scale(evidence.problem, evidence.noise, outline, prior.tiles)
         scales = [scale, 1.0] if abs(np.log2(scale)) > 0.07 else [1.0]
     else:

@@ -26,7 +26,7 @@ _SLAB_WEIGHT = 0.75  # patches that span slices shed more noise, so the data may
 _AIR_PULL = 0.25  # the share of its height that a pixel just above the floor loses in an iteration
 _AIR_REACH = 0.55  # up to this share of the darkest training grey; a longer reach darkens real phases
 _DATA_STEPS = 2
-_ITERATIONS = 48
+_ITERATIONS, _SLAB_ITERATIONS = 48, 32
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,16 @@ class MixtureSolver:
         iterations: int | None = None,
         start: Array | None = None,
     ) -> None:
-        self.max_iterations = iterations = iterations or _ITERATIONS
+        self.max_iterations = iterations = iterations or (_SLAB_ITERATIONS if problem.is_slab else _ITERATIONS)
         self._denoiser, self._settings, projector = denoiser, settings, problem.projector
         flat = projector.forward(np.ones(projector.image_shape, np.float32))
         standard = (problem.sinogram - np.float32(settings.mean) * flat) / np.float32(settings.deviation)
         self._standard = Problem(projector, standard, problem.weights)
         self._data = DataStep(self._standard)
         self._noise = settings.noise / settings.deviation
+        self._air = -settings.mean / settings.deviation
         # Attenuation is not negative, but where the training images' air is noisy the model expects that too.
-        self._floor = np.float32(min(-settings.mean / settings.deviation, denoiser.darkest))
+        self._floor = np.float32(min(self._air, denoiser.darkest))
         self._averaged = max(1, iterations // 4)
         falling = np.minimum(np.arange(iterations) / max(1, iterations - self._averaged), 1)
         octaves = np.log2(_FIRST_LEVEL) + falling * np.log2(settings.final_level / _FIRST_LEVEL)
@@ -80,7 +81,7 @@ class MixtureSolver:
         return np.float32(self._settings.mean) + np.float32(self._settings.deviation) * standard
 
     def iterate(self) -> None:
-        denoised = self._denoiser(self._fitted, self._levels[self._steps], self._rng)
+        denoised = self._denoiser(self._fitted, self._levels[self._steps], self._rng, self._air)
         # What is much darker than the training greys is likely a void, and is drawn to the floor.
         gap = self._denoiser.darkest - float(self._floor)
         _settle(
@@ -96,9 +97,9 @@ class MixtureSolver:
         self._mean = denoised if count <= 1 else self._mean + (denoised - self._mean) / np.float32(count)
 
     def step(self) -> float:
-        """Iterate once, and return the image's misfit in units of the noise."""
+        """Iterate once, and return the image's misfit in units of the noise. Slabs keep no history, and are spared it."""
         self.iterate()
-        return self._standard.rms_residual(self._mean) / self._noise
+        return np.nan if self._standard.is_slab else self._standard.rms_residual(self._mean) / self._noise
 
 
 @kernel

@@ -21,7 +21,7 @@ def filtered_back_projection(projector: Projector, sinogram: Array, weights: Arr
     seen = np.ones(views, bool) if weights is None else weights.any(axis=1)
     if weights is not None:
         sinogram = fill_masked(sinogram, weights > 0)
-    angles, axis = np.asarray(projector.angles, np.float64)[seen], _axis_rays(projector)[seen]
+    angles, axis = np.asarray(projector.angles, np.float64)[seen], axis_rays(projector)[seen]
     length = fft.next_fast_len(2 * rays, real=True)
     measured, redundancy = sinogram[seen], np.ones(rays, np.float32)
     before = after = 0
@@ -81,7 +81,7 @@ def fill_masked(sinogram: Array, known: Array) -> Array:
     return filled
 
 
-def _axis_rays(projector: Projector) -> Array:
+def axis_rays(projector: Projector) -> Array:
     """The ray index of the rotation axis in each view."""
     ray_x, ray_y, middle_x, middle_y, step_x, step_y = np.asarray(projector.vectors, np.float64).T
     offset = (middle_x * ray_y - middle_y * ray_x) / (step_x * ray_y - step_y * ray_x)

@@ -39,3 +39,11 @@ def one_of(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!a}")
     return value
+
+
+def flag(value: object, name: str) -> bool:
+    if isinstance(value, str) and value in ("True", "False"):  # as ASTRA hands on NumPy's
+        return value == "True"
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False, but got {value!a}")
+    return bool(value)

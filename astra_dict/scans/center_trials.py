@@ -68,7 +68,9 @@ def _from_trials(sinograms: Array, angles: Array, guess: Center | None) -> Cente
     def cost(center: float) -> float:
         if not 0 <= center <= width - 1:
             return np.inf
-        trial = tv(sinogram, angles, size=7 * width // 4, center=center, weight=weight, iterations=_TRIAL_STEPS)
+        trial = tv(
+            sinogram, angles, size=7 * width // 4, center=center, weight=weight, faults=False, iterations=_TRIAL_STEPS
+        )
         return float(trial.history[-1])
 
     for _ in range(_MOST_TRIALS):

@@ -1,14 +1,18 @@
 """Solving the slabs of a stack in memory, for one caller or for several threads that each want a part of it."""
 
+import logging
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 
+from ..classical.faults import describe_faults
 from ..runtime.arrays import Array
 from ..runtime.memory import total_memory
 from ..runtime.threads import limit_threads, parallel_map, thread_count
-from .method import Method, Reader
+from .method import Method, Reader, Solved
 from .slabs import Slabs, slice_bytes
+
+log = logging.getLogger("astra_dict")
 
 
 class Assembly:
@@ -20,22 +24,24 @@ class Assembly:
         self._at_once = max(1, int(0.5 * total_memory() / (min(method.height, total) * slice_bytes(pixels, rays))))
         self._room = threading.Semaphore(self._at_once)
         self._locks = {slab: threading.Lock() for slab in self._slabs.all}
-        self._solved: dict[range, list[Array]] = {}
+        self._solved: dict[range, list[Solved]] = {}
         self._handed_out: Counter[range] = Counter()
         self._adding = threading.Lock()
 
     def fill(self, volume: Array, first: int = 0, callers: int = 1, report: Callable[[], object] = int) -> None:
         """Write the slices from `first` on into `volume`, and `report` each slab. `callers` share the threads."""
         volume[...] = 0
+        faults: dict[int, Counter[str]] = defaultdict(Counter)
         slabs = [slab for slab in self._slabs.all if slab.start < first + len(volume) and first < slab.stop]
         threads = max(1, thread_count() // min(callers, len(self._locks), self._at_once))
 
         def add(slab: range) -> None:
             wanted = range(max(slab.start, first), min(slab.stop, first + len(volume)))
-            images, shares = self._take(slab, len(wanted)), self._slabs.shares(slab)
+            solved, shares = self._take(slab, len(wanted)), self._slabs.shares(slab)
             with self._adding:  # a slice is the sum of two at most, so their order does not matter
                 for at in wanted:
-                    volume[at - first] += shares[at - slab.start] * images[at - slab.start]
+                    volume[at - first] += shares[at - slab.start] * solved[at - slab.start].image
+                    faults[at] = max(faults[at], solved[at - slab.start].faults, key=Counter.total)
             report()
 
         # Slabs side by side as far as that fills the threads; the others use the threads within.
@@ -44,15 +50,17 @@ class Assembly:
             parallel_map(add, slabs[:abreast])
             for slab in slabs[abreast:]:
                 add(slab)
+        if found := sum(faults.values(), Counter[str]()):
+            log.info(describe_faults(found))
 
     def __len__(self) -> int:
         """The number of slabs."""
         return len(self._locks)
 
-    def _take(self, slab: range, count: int) -> list[Array]:
+    def _take(self, slab: range, count: int) -> list[Solved]:
         with self._locks[slab]:
             if slab not in self._solved:
                 with self._room:
-                    self._solved[slab] = self._method.images(self._read(slab))
+                    self._solved[slab] = self._method.solve(self._read(slab))
             self._handed_out[slab] += count
             return self._solved.pop(slab) if self._handed_out[slab] >= len(slab) else self._solved[slab]

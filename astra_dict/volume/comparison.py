@@ -64,6 +64,7 @@ def compare(
         the held-out views is part of every score.
     """
     methods = {name: Method.choose(None, name) for name in BASELINES}
+    methods["tv"] = Method.choose(None, "tv", parameters={"faults": parameters.get("faults")})
     methods["prior"] = Method.choose(prior, None, strength, parameters.pop("iterations", None), parameters)
     scan = scan if isinstance(scan, Scan) else open_scan(scan)
     job = Job.of(scan, methods["prior"], None)
@@ -91,9 +92,9 @@ def compare(
             if method.searches:
                 method = method.tuned(lambda slices: seen[slices.start : slices.stop], [index - first], height)
             if method.height > 1:
-                found = np.array(method.images(seen))[scored]
+                found = np.array([one.image for one in method.solve(seen)])[scored]
             else:
-                found = np.array(method.images([seen[at] for at in scored]))
+                found = np.array([one.image for one in method.solve([seen[at] for at in scored])])
             # FBP puts nothing but artefacts outside the circle, and nobody would count those against it.
             whole = _within_circle(found) if name == "fbp" else found
             scores[name] = _relative_error(predictor.forward(whole), measured, weights)

@@ -25,6 +25,7 @@ class FinishedSlice:
     index: int
     image: Array
     masked: Counter[str]
+    faults: Counter[str]
     slab: int | None = None  # if this is only a slab's share of the slice, that slab's first slice
 
 
@@ -91,6 +92,7 @@ class Job:
         for slab in [slices] if self.method.height > 1 else [range(at, at + 1) for at in slices]:
             own = list(islice(sinograms, len(slab)))
             with limit_threads(threads):
-                images = self.method.images([self.problem(sinogram, gpu) for sinogram in own])
-            for index, image, sinogram, share in zip(slab, images, own, self.slabs.shares(slab), strict=True):
-                yield FinishedSlice(index, share * self.crop(image), sinogram.masked, slab.start if share < 1 else None)
+                solved = self.method.solve([self.problem(sinogram, gpu) for sinogram in own])
+            for index, one, sinogram, share in zip(slab, solved, own, self.slabs.shares(slab), strict=True):
+                image, origin = share * self.crop(one.image), slab.start if share < 1 else None
+                yield FinishedSlice(index, image, sinogram.masked, one.faults, origin)

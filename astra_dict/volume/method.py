@@ -5,10 +5,12 @@ import inspect
 import json
 import math
 import os
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +29,7 @@ from ..result import Run
 from ..runtime.arrays import Array
 from ..runtime.checks import positive_number, whole_number
 from ..runtime.progress import progress_bar
-from ..runtime.threads import parallel_map, serial_blas, thread_count
+from ..runtime.threads import parallel_map, thread_count
 from .slabs import usual_height
 
 BASELINES = ("fbp", "sart", "tv")
@@ -36,6 +38,11 @@ Slice = tuple[Array, Projector, Array | None]  # sinogram, geometry, weights
 Reader = Callable[[range], list[Slice]]
 _TUNING_HEIGHT = 8  # slices; the depth of the largest usual cube
 _REPAYS_THREE = 24  # times the slices that one search takes
+
+
+class Solved(NamedTuple):
+    image: Array
+    faults: Counter[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +67,8 @@ class Method:
             raise ValueError("Give either a prior (--prior FILE) or a method (--method fbp, sart or tv), and not both.")
         options = dict(parameters or {})
         slab = options.pop("slab", None)
+        if options.get("faults") is None or (method in ("fbp", "sart") and not options["faults"]):
+            options.pop("faults", None)
         if prior is not None:
             loaded = as_prior(prior)
             options |= {} if method is None else {"method": method}  # a dictionary's solver
@@ -92,21 +101,24 @@ class Method:
 
     @property
     def height(self) -> int:
-        """Of a slab, once tuned. Parameters from before there were slabs mean slice by slice."""
+        """Of a slab, once tuned."""
         return self.options.get("slab", 1)
 
-    def images(self, slices: Sequence[Slice]) -> list[Array]:
-        """Of a slab's slices, solved together as far as they belong together. A blank slice is not an error here."""
-        images = [np.zeros(projector.image_shape, np.float32) for _, projector, _ in slices]
-        for run, problem in _runs(slices) if self.height > 1 else _one_by_one(slices):
-            images[run.start : run.stop] = self._image(problem).reshape(len(run), *problem.projector.image_shape)
-        return images
-
-    def _image(self, problem: Problem) -> Array:
-        if self.searches:
+    def solve(self, slices: Sequence[Slice]) -> list[Solved]:
+        """A slab's slices, solved together as far as they belong together. A blank slice is not an error here."""
+        solved = [Solved(np.zeros(projector.image_shape, np.float32), Counter()) for _, projector, _ in slices]
+        for part, problem in _runs(slices) if self.height > 1 else _one_by_one(slices):
+            if not self.searches:
+                solved[part.start] = Solved(self._plain_image(problem), Counter())
+                continue
             run = self._start(problem)
             run.advance(self.options.get("iterations", run.solver.max_iterations))
-            return run.solver.image
+            images = run.solver.image.reshape(len(part), *problem.projector.image_shape)
+            counts = run.faults.counts(len(part)) if run.faults else [Counter() for _ in part]
+            solved[part.start : part.stop] = map(Solved, images, counts)
+        return solved
+
+    def _plain_image(self, problem: Problem) -> Array:
         if self.name == "fbp" and not self.options:  # a Result's misfit would take as long as the image
             return filtered_back_projection(problem.projector, problem.sinogram, problem.weights)
         solve = getattr(baselines, self.name)
@@ -116,8 +128,8 @@ class Method:
         options = {name: value for name, value in self.options.items() if name not in ("iterations", "slab")}
         if self.prior is not None:
             return start(problem, self.prior, options.pop("strength", 1.0), options)
-        with serial_blas():
-            return Run(problem, *prepare_tv(problem, **options))
+        faults = options.pop("faults", True)
+        return Run.prepared(problem, partial(prepare_tv, **options), faults)
 
     def tuned(self, read: Reader, candidates: Sequence[int], total: int, progress: bool = False) -> "Method":
         """Search on a thin slab around some of the `candidates`, or on those slices if neighbours do not help."""
@@ -158,6 +170,11 @@ class Method:
     def with_parameters(self, parameters: Mapping[str, Any]) -> "Method":
         kept = {name: value for name, value in self.options.items() if name == "iterations"}
         return replace(self, options={**parameters, **kept})
+
+    def as_recorded(self, parameters: Mapping[str, Any]) -> "Method":
+        """To go on as a record says. One without ``slab`` was begun slice by slice, and took the data as they were."""
+        older = {"slab": 1, "faults": False} if self.solves_slabs and "slab" not in parameters else {}
+        return self.with_parameters({**parameters, **older})
 
     def fingerprint(self) -> str | None:
         """Tells one prior from another by content."""

@@ -138,7 +138,7 @@ class PartialVolume:
         if self._begun.pop(index, None) is not None:
             image, slab = image + self.volume.read(index), None
         self.volume.write(index, image)
-        line = json.dumps([index, _checksum(image), finished.masked, slab])
+        line = json.dumps([index, _checksum(image), finished.masked, finished.faults, slab])
         with (self.folder / "done.jsonl").open("a") as file:
             file.write(f"\n{line}")  # the break comes first, to end a line that was cut off
         if slab is None:
@@ -153,8 +153,10 @@ class PartialVolume:
             self.output.rename(self.folder / "replaced")
         self.volume.path.replace(self.output)
 
-    def total_masked(self) -> Counter[str]:
-        return sum((line.masked for line in _listed_slices(self.folder).values()), Counter())
+    def totals(self) -> tuple[Counter[str], Counter[str]]:
+        """The readings that were masked, and the faults that were corrected."""
+        lines = _listed_slices(self.folder).values()
+        return sum((line.masked for line in lines), Counter()), sum((line.faults for line in lines), Counter())
 
     def remove(self) -> None:
         for path in (*self.folder.glob(".*.tmp"), *(self.folder / name for name in _CONTENTS)):
@@ -181,7 +183,8 @@ def count_done(folder: Path) -> int:
 class _Line(NamedTuple):
     crc: int
     masked: Counter[str]
-    slab: int | None = None
+    faults: Counter[str]
+    slab: int | None
 
 
 def _listed_slices(folder: Path) -> dict[int, _Line]:
@@ -189,8 +192,9 @@ def _listed_slices(folder: Path) -> dict[int, _Line]:
     with suppress(FileNotFoundError):
         for line in (folder / "done.jsonl").read_bytes().splitlines():
             with suppress(ValueError, TypeError):  # a line that was cut off
-                index, crc, masked, *slab = json.loads(line)
-                listed[index] = _Line(crc, Counter(masked), *slab)
+                index, crc, masked, *newer = json.loads(line)
+                faults, slab = newer or ({}, None)  # which version 1 lacks
+                listed[index] = _Line(crc, Counter(masked), Counter(faults), slab)
     return listed
 
 

@@ -66,9 +66,11 @@ def as_begun(scan: Scan, earlier: Record | None) -> Scan:
 
 def changed_settings(earlier: Record, settings: dict[str, Any]) -> list[str]:
     """The settings in which a run would differ from an earlier one."""
-    options = dict(settings["options"])
-    if options.get("slab") == 1 and "slab" not in earlier["parameters"]:  # it was begun when all went slice by slice
-        del options["slab"]
+    options = settings["options"]
+    if not {"slab", "faults"} & set(earlier["parameters"]):  # asking for what an older run did anyway is no change
+        options = {
+            name: value for name, value in options.items() if (name, value) not in (("slab", 1), ("faults", False))
+        }
     return [name for name, value in (settings | {"options": options}).items() if value != earlier["settings"].get(name)]
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..classical.faults import describe_faults
 from ..formats.frames import spread
 from ..formats.pictures import grey_limits, save_panels
 from ..formats.volumes import Record, read_record
@@ -72,12 +73,13 @@ def reconstruct_volume(
     overwrite : bool
         Replace a finished output, or a partial one that has other settings.
     **parameters
-        As in `reconstruct` or `tv`. Passing all of an earlier ``record["parameters"]`` skips the search.
+        As in `reconstruct` or `tv`, such as ``faults=False``. Passing all of an earlier ``record["parameters"]`` skips the search.
 
     Returns
     -------
     dict
         The record that is stored with the volume, and under ``"masked"`` the number of readings masked, by reason.
+        If the fit corrected any ``offsets``, ``stripes`` or ``outliers``, their numbers are under ``"faults"``.
     """
     chosen = Method.choose(prior, method, strength, iterations, parameters | {"slab": slab})
     if workers is not None and scheduler is not None:
@@ -101,15 +103,17 @@ def reconstruct_volume(
             check_replaceable(partial.output, overwrite)
             client = None if scheduler is None else held.enter_context(connect(scheduler))
             record = _resume(partial, record) if record else _begin(partial, job, scan, settings, progress)
-            tuned = replace(job, method=chosen.with_parameters(record["parameters"]))
+            tuned = replace(job, method=chosen.as_recorded(record["parameters"]))
             _fill(partial, tuned, workers, client, progress)
             _save_preview(partial, job)
             check_replaceable(partial.output, overwrite)  # it may have appeared meanwhile
             partial.publish()
-        masked = partial.total_masked()
+        masked, faults = partial.totals()
         partial.remove()
     log.info("Masked %s.", describe_masked(masked, len(scan) * job.reader.readings_per_slice))
-    return record | {"masked": dict(masked)}
+    if faults:
+        log.info(describe_faults(faults))
+    return record | {"masked": dict(masked)} | ({"faults": dict(faults)} if faults else {})
 
 
 def preview_path(output: Path) -> Path:

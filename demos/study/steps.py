@@ -91,7 +91,9 @@ class Steps:
         weights = [round(factor * scan.noise * len(scan.sinogram) ** 0.5, 4) for factor in self.plan.tv_weights]
 
         def solve(weight: float) -> np.ndarray:
-            return ad.tv(scan.sinogram, scan.projector, weight=weight, tolerance=self.plan.tolerance).image
+            return ad.tv(
+                scan.sinogram, scan.projector, weight=weight, faults=False, tolerance=self.plan.tolerance
+            ).image
 
         return self._sweep("tv", scan, self.plan.tolerance, solve, {"weight": weights})
 
