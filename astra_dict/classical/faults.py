@@ -19,7 +19,7 @@ from ..runtime.arrays import Array
 from .tv import TotalVariation
 
 _FEWEST_VIEWS = 8  # below which a column's mean says nothing
-_FIRST_STEPS, _ROUNDS = 4, 5
+_FIRST_STEPS, _ROUNDS = 4, 4
 _STRIPE = 3.5  # deviations of the small offsets, from which one is taken off in full
 _STIFFNESS = 2.0  # the weight of the variation, in units of the noise's pull
 # Wider offsets cannot be told from the contrast that total variation loses, and hardly show in an image.
@@ -63,9 +63,10 @@ def without_faults(problem: Problem) -> tuple[Problem, Faults]:
     if (is_striped or suspects.any()) and weights.shape[-2] >= _FEWEST_VIEWS:
         strength = _STIFFNESS * noise_pull(problem, float(noise))
         solver = TotalVariation(problem, strength)
-        for _ in range(_FIRST_STEPS):
-            solver.step()
-        for _ in range(_ROUNDS):
+        for steps in [_FIRST_STEPS] + [1] * (_ROUNDS if is_striped else 0):
+            solver.restart(strength, mended)
+            for _ in range(steps):
+                solver.step()
             residual = readings - problem.projector.forward(solver.image) / noise
             misses = roots * (residual - offsets)
             spread = np.maximum(robust_deviation(misses), 1)
@@ -73,12 +74,8 @@ def without_faults(problem: Problem) -> tuple[Problem, Faults]:
             lowered = weights / np.where(outliers, (misses / spread) ** 4, 1)
             if is_striped:
                 offsets, stripes = _offsets(residual, lowered, axis)
-            if not outliers.any() and not offsets.any():
-                mended = problem
-                break
-            mended = Problem(problem.projector, problem.sinogram - noise * offsets, lowered)
-            solver.restart(strength, mended)
-            solver.step()
+            is_sound = not outliers.any() and not offsets.any()
+            mended = problem if is_sound else Problem(problem.projector, problem.sinogram - noise * offsets, lowered)
     return mended, Faults(noise * offsets[..., 0, :], stripes[..., 0, :], outliers)
 
 

@@ -27,7 +27,8 @@ _FREE_SPREAD = 3.0  # of a free grey level, in standard grey
 _UNCERTAINTY = 1.3
 _BLUR = 2.5  # pixels; what survives this blur counts as smooth
 _NEGLIGIBLE = 2.0  # groups this far below the best, in log probability, are skipped
-_LOST = 0.02  # of a patch's error, for the speed of leaving out what the noise drowns
+# For speed, coordinates that the noise drowns are left out of the filter, and rather more out of the choice of group.
+_LOST, _UNHEARD = 0.02, 0.25  # of a patch's error
 _ROUNDING = np.float32(1e-5)  # keeps a covariance positive in single precision, however low the level
 _AIR_LEVEL = 0.7
 _BATCH = 2000  # patches that one thread takes at a time
@@ -65,8 +66,7 @@ class PatchFilter:
         return self._tables[level]
 
     def _tabulate(self, level: float) -> Tables:
-        rank = self._worthwhile(level)
-        lead = min(leading(self.shape), rank)
+        rank, lead = self._worthwhile(level, _LOST), min(leading(self.shape), self._worthwhile(level, _UNHEARD))
         means, covariances = self._means[:, :rank], self._covariances[:, :rank, :rank]
         noisy = covariances + np.float32(level**2) * np.eye(rank, dtype=np.float32)
         noisy *= 1 + _ROUNDING * np.eye(rank, dtype=np.float32)
@@ -87,12 +87,12 @@ class PatchFilter:
         shape = density_table(means[:, 1:lead], precisions, constants)
         return Tables(shape, *(np.ascontiguousarray(array, np.float32) for array in rest))
 
-    def _worthwhile(self, level: float) -> int:
-        """How many coordinates to keep, so that dropping the rest adds only the share `_LOST` to the error."""
+    def _worthwhile(self, level: float, lost: float) -> int:
+        """How many coordinates to keep, so that dropping the rest adds only the share `lost` to the error."""
         variances = np.einsum("kaa->ka", self._covariances[: self.learned]) + self._means[: self.learned] ** 2
         weights = self._weights[: self.learned, None] * variances / (variances + level**2)
         regained = np.cumsum(np.sum(weights * variances, 0)[::-1])
-        needed = np.count_nonzero(regained > _LOST * level**2 * weights.sum())
+        needed = np.count_nonzero(regained > lost * level**2 * weights.sum())
         return min(len(regained), 8 * max(2, -(-int(needed) // 8)))
 
     def apply(

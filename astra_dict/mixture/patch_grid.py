@@ -76,17 +76,21 @@ def _grids(layers: Array, offsets: Array, ends: Array, strides: Array) -> Array:
 @kernel
 def differ_from(slab: Array, patch: Shape, corners: Array, grey: float, level: float) -> Array:
     """Which patches differ from one flat grey: by more than `level` in a voxel, or in their mean by twice its noise."""
-    (depth, height, width), differs = patch, np.empty(len(corners), np.bool_)
+    (depth, height, width), (_, rows, columns) = patch, slab.shape
+    differs, voxels = np.empty(len(corners), np.bool_), slab.reshape(-1)
     for n in range(len(corners)):
-        total, largest = np.float32(0), np.float32(0)
-        for line in range(depth * height):
-            voxels = slab[corners[n, 0] + line // height, corners[n, 1] + line % height, corners[n, 2] :]
-            for x in range(np.uint64(width)):
-                total += voxels[x] - grey
-                largest = max(largest, abs(voxels[x] - grey))
-            if largest > level:
+        total, far = np.float32(0), np.int32(0)
+        for z in range(depth):
+            for y in range(height):
+                start = np.uint64(((corners[n, 0] + z) * rows + corners[n, 1] + y) * columns + corners[n, 2])
+                for x in range(np.uint64(width)):
+                    total += voxels[start + x] - grey
+                    far += abs(voxels[start + x] - grey) > level
+                if far:
+                    break
+            if far:
                 break
-        differs[n] = largest > level or total**2 > 4 * level**2 * depth * height * width
+        differs[n] = far > 0 or total**2 > 4 * level**2 * depth * height * width
     return differs
 
 

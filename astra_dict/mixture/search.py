@@ -16,11 +16,12 @@ from .grey import Grey
 from .prior import Mixture
 from .solver import Settings
 
-_REACH = 4  # moves along one setting, at most
+_REACH = 4  # steps of the weight, at most
 _WORTHWHILE = 0.02  # the share of the held-out error that a move must remove
 _CONVINCING = 2.0  # and by how many standard errors
 _DOUBTFUL = 1.5  # standard errors; short trials on a thin slab flatter lone slices, so a tie goes to the slab
-_WEIGHT_STEP, _GAIN_STEP = 2.0, 1.2
+_WEIGHT_STEP = 2.0
+_NEAR = 0.4  # in deviations, between two grey scales that describe the same phases
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,17 @@ class Search:
         """On the evidence's slice."""
         weight = self.prior_weight or self.evidence.first_weight
         starts = [self._settings(grey, weight) for grey in self.evidence.greys(self.prior)]
-        best, *others = self._trials(starts if self.evidence.usable else starts[:1])
+        first, *others = self._trials(starts if self.evidence.usable else starts[:1])
         if not self.evidence.usable:
-            return best
-        best = _convincing(others, best)
-        best = _convincing(self._trials(self._sharpened(best)), best)
-        if self.prior_weight is None:
-            best = self._walk(best, lambda old: [self._reweighted(old, _WEIGHT_STEP)])
-        if self.gain is None:
-            usual = float(np.median(best.image))
-            best = self._walk(best, lambda old: [self._regained(old, usual, _GAIN_STEP**sign) for sign in (-1, 1)])
+            return first
+        best = self._sharpened(first)
+        if (rival := _convincing(others, best)) is not best:
+            best = self._sharpened(rival)
+        for _ in range(_REACH if self.prior_weight is None else 0):
+            old = best.settings
+            heavier = self._settings(Grey(old.mean, old.deviation), _WEIGHT_STEP * old.prior_weight)
+            if (best := _convincing(self._trials([heavier]), best)).settings is old:
+                break
         return best
 
     def for_slab(self, slab: Problem, settings: Settings, ways: tuple[str, ...]) -> Settings:
@@ -64,42 +66,27 @@ class Search:
         for way in (way for way in ways if way != "none"):
             trial = run_trial(holdout, self.prior, replace(settings, neighbours=way))
             if alone is None or advantage(alone.misses, some.misses(trial.image[judged])) < _DOUBTFUL:
-                # Several slices show the levels better than one, so these need not convince.
-                sharper = [run_trial(holdout, self.prior, one) for one in self._sharpened(trial)]
-                return min([trial, *sharper], key=lambda one: one.misses.sum()).settings
+                return replace(next(iter(self._by_levels(trial)), settings), neighbours=way)
         return settings
 
-    def _sharpened(self, trial: Trial) -> list[Settings]:
-        """A trial is sharper than the pilot. The grey scale by its levels, unless that would change next to nothing."""
+    def _sharpened(self, trial: Trial) -> Trial:
+        """Held-out rays favour too little contrast, so the levels that a trial shows stand unless they clearly fail."""
+        sharper = min(self._trials(self._by_levels(trial)), key=lambda one: one.misses.sum(), default=trial)
+        return _convincing([trial], sharper)
+
+    def _by_levels(self, trial: Trial) -> list[Settings]:
+        """The settings that the levels in a trial's image suggest, nearest first. Far ones are of something else."""
         old = trial.settings
         greys = filter(None, self.evidence.levels_of(self.prior, trial.image))
-        options = [replace(self._settings(grey, old.prior_weight), neighbours=old.neighbours) for grey in greys]
+        options = [self._settings(grey, old.prior_weight) for grey in greys]
 
         def distance(new: Settings) -> float:
             return float(np.hypot(new.mean - old.mean, new.deviation - old.deviation) / old.deviation)
 
-        return [one for one in sorted(options, key=distance)[:1] if distance(one) > _WORTHWHILE]
-
-    def _walk(self, best: Trial, moves: Callable[[Settings], list[Settings]]) -> Trial:
-        """Take the best of the moves, and repeat it for as long as it convinces."""
-        chosen = slice(None)
-        for _ in range(_REACH):
-            options = moves(best.settings)
-            if (better := _convincing(self._trials(options[chosen]), best)) is best:
-                break
-            best, chosen = better, slice(at := options.index(better.settings), at + 1)
-        return best
+        return [one for one in sorted(options, key=distance) if distance(one) < _NEAR]
 
     def _trials(self, options: Iterable[Settings]) -> list[Trial]:
         return parallel_map(lambda settings: self.evidence.trial(self.prior, settings), dict.fromkeys(options))
-
-    def _reweighted(self, old: Settings, factor: float) -> Settings:
-        return self._settings(Grey(old.mean, old.deviation), old.prior_weight * factor)
-
-    def _regained(self, old: Settings, usual: float, factor: float) -> Settings:
-        """The `usual` grey, which may be air's, keeps its place."""
-        grey = Grey(usual + factor * (old.mean - usual), factor * old.deviation)
-        return self._settings(grey, old.prior_weight)
 
     def _settings(self, grey: Grey, weight: float) -> Settings:
         mean, deviation = grey.mean, self.gain * self.prior.grey_deviation if self.gain else grey.deviation

@@ -26,7 +26,7 @@ _SLAB_WEIGHT = 0.75  # patches that span slices shed more noise, so the data may
 _AIR_PULL = 0.25  # the share of its height that a pixel just above the floor loses in an iteration
 _AIR_REACH = 0.55  # up to this share of the darkest training grey; a longer reach darkens real phases
 _DATA_STEPS = 2
-_ITERATIONS, _SLAB_ITERATIONS = 48, 32
+_ITERATIONS, _SLAB_ITERATIONS = 48, 40
 
 
 @dataclass(frozen=True)
