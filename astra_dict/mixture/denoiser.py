@@ -1,5 +1,6 @@
 """Denoising with all of a mixture's patch sizes: the smallest first, then each larger one corrects the result."""
 
+import copy
 import itertools
 import threading
 
@@ -9,6 +10,8 @@ from scipy import ndimage
 from ..priors.base import per_prior
 from ..runtime.arrays import Array
 from ..runtime.threads import parallel_map
+from .air import shows_air
+from .outline import with_outline
 from .patch_filter import PatchFilter
 from .patch_grid import Shape, as_slab
 from .prior import Mixture, PatchModel
@@ -29,6 +32,7 @@ class Cascade:
     def __init__(self, models: tuple[PatchModel, ...], tiles: tuple[Array, ...]) -> None:
         self._models, self._lock = models, threading.Lock()
         self._filters: dict[tuple[int, Shape], PatchFilter] = {}
+        self._outlined: tuple[float, Cascade] | None = None
         clean = _busiest_crop(tiles)
         self._shares = np.array(parallel_map(lambda level: self._calibrate(clean, level), _CALIBRATION_LEVELS)).T
 
@@ -40,6 +44,16 @@ class Cascade:
                 if (n, patch) not in self._filters:
                     self._filters[n, patch] = PatchFilter(self._models[n].cropped(patch))
         return [self._filters[key] for key in keys]
+
+    def outlined(self, air: float) -> "Cascade":
+        """The same, with its smallest patches ready for an edge against this grey of air. The latest is kept."""
+        with self._lock:
+            if self._outlined is None or self._outlined[0] != air:
+                twin = copy.copy(self)
+                twin._models, twin._lock = (with_outline(self._models[0], air), *self._models[1:]), threading.Lock()
+                twin._filters, twin._outlined = {key: one for key, one in self._filters.items() if key[0]}, None
+                self._outlined = air, twin
+            return self._outlined[1]
 
     def start(self, slab: Array, level: float, rng: np.random.Generator, thinning: float, air: float) -> Array:
         """The estimate of the smallest patches."""
@@ -75,7 +89,7 @@ class Cascade:
 
 
 class Denoiser:
-    """A mixture made ready for one way of using neighbouring slices. It holds no state of any one reconstruction.
+    """A mixture made ready for one way of using neighbouring slices.
 
     Parameters
     ----------
@@ -85,7 +99,13 @@ class Denoiser:
 
     def __init__(self, prior: Mixture, neighbours: str = "none") -> None:
         self._flat, self._neighbours, self.darkest = cascade_of(prior, False), neighbours, prior.darkest
+        self._prior = prior
         self._cubes = cascade_of(prior, True) if neighbours == "cubes" else None
+
+    def expect_outline(self, air: float) -> None:
+        """Prepare for a sample that ends in air, unless the training images have taught that."""
+        if not shows_air(self._prior):
+            self._flat, self._cubes = self._flat.outlined(air), self._cubes and self._cubes.outlined(air)
 
     def __call__(self, image: Array, level: float, rng: np.random.Generator, air: float) -> Array:
         slab, is_alone = as_slab(image), self._neighbours == "none"

@@ -11,6 +11,7 @@ from ..runtime.arrays import Array
 from .air import interior, not_air, shows_air
 from .denoiser import Denoiser, cascade_of
 from .grey import Grey, by_levels, by_texture, training_levels
+from .patch_filter import PatchFilter
 from .patch_grid import as_slab, extract, spread_corners
 from .prior import Mixture
 from .solver import MixtureSolver, Settings
@@ -19,6 +20,8 @@ _PRIOR_WEIGHT = 0.6  # up to the usual undersampling
 _USUAL_PIXELS_A_VIEW = 8  # across the image
 _TRIAL_ITERATIONS = 10
 _TRIAL_CAUTION = 2.0  # a short run has less time to shed noise, and is at its best with this much more prior
+_JUDGING_LEVEL = 0.5  # how closely a trial shows a patch, in standard grey
+_SHIFTS = np.linspace(-0.4, 0.4, 21)  # of the mean, in standard grey
 _FEWEST = 100  # pixels or patches from which a share or a level is taken
 
 
@@ -102,14 +105,25 @@ class Evidence:
             solver.iterate()
         return max(lead, advantage(self._holdout.misses(solver.image), mark))
 
+    def centred(self, prior: Mixture, image: Array, grey: Grey) -> Grey:
+        """The grey scale with the mean that the patches ask for. Unlike a mean grey, that ignores the phases' shares."""
+        judge, patches = self._inner_patches(prior, image)
+        if len(patches) < _FEWEST or shows_air(prior):  # air's own level is surer
+            return grey
+        standard = (patches - np.float32(grey.mean)) / np.float32(grey.deviation)
+        return grey._replace(mean=grey.mean + grey.deviation * judge.likeliest_shift(standard, _JUDGING_LEVEL, _SHIFTS))
+
     def unfamiliar_share(self, prior: Mixture, trial: Trial) -> float:
         """The share of the sample that fits no learned group, leaving out its outline, voids and cracks."""
-        slab = as_slab(trial.image)
+        judge, patches = self._inner_patches(prior, trial.image)
+        solid = patches[patches.min(1) > 0.4 * np.median(patches, axis=1)]
+        standard = (solid - np.float32(trial.settings.mean)) / np.float32(trial.settings.deviation)
+        return float(judge.unfamiliar(standard, _JUDGING_LEVEL).mean()) if len(solid) >= _FEWEST else 0.0
+
+    def _inner_patches(self, prior: Mixture, image: Array) -> tuple[PatchFilter, Array]:
+        """The filter of middling size, and patches for it from all over the sample's interior."""
+        slab = as_slab(image)
         judge = cascade_of(prior, False).filters(slab.shape)[:2][-1]
         corners = spread_corners(slab.shape, judge.shape, 40)
-        patches, inside = (
-            extract(one, judge.shape, corners) for one in (slab, as_slab(self.interior.astype(np.float32)))
-        )
-        solid = inside.all(axis=1) & (patches.min(1) > 0.4 * np.median(patches, axis=1))
-        unfamiliar = judge.unfamiliar(as_slab(trial.standard), 0.5, corners)
-        return float(unfamiliar[solid].mean()) if solid.sum() >= _FEWEST else 0.0
+        inside = extract(as_slab(self.interior.astype(np.float32)), judge.shape, corners * [0, 1, 1]).all(axis=1)
+        return judge, extract(slab, judge.shape, corners[inside])

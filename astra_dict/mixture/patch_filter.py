@@ -132,15 +132,25 @@ class PatchFilter:
         _average(total.reshape(-1), cover.reshape(-1), np.float32(air if air is not None and less is None else 0))
         return total
 
-    def unfamiliar(self, slab: Array, level: float, corners: Array) -> Array:
-        """For each of these patches, whether a generic edge or blob fits it clearly better than any learned group."""
-        tables, points = self.tables(level), extract(slab, self.shape, corners) @ self.basis
-        scores = log_densities(points, 1, len(tables.surprise), tables.shape)
-        scores += np.maximum(
-            tables.tied - (points[:, : len(tables.surprise)] @ tables.surprise - tables.expected) ** 2 / 2, 0
-        )
+    def unfamiliar(self, patches: Array, level: float) -> Array:
+        """For each patch, whether a generic edge or blob fits it clearly better than any learned group."""
+        scores = self._scores(patches @ self.basis, self.tables(level))
         scores[:, self.learned :] -= _NEGLIGIBLE
         return scores.argmax(1) >= self.learned + len(FLAT)
+
+    def likeliest_shift(self, patches: Array, level: float, shifts: Array) -> float:
+        """Of these greys, the one whose removal best brings the patches' levels to what their shapes predict."""
+        points, tables = patches @ self.basis, self.tables(level)
+        constant = np.eye(1, points.shape[1], dtype=np.float32) * np.float32(self._side)
+        return float(
+            max(shifts, key=lambda shift: self._scores(points - np.float32(shift) * constant, tables).max(1).sum())
+        )
+
+    @staticmethod
+    def _scores(points: Array, tables: Tables) -> Array:
+        lead = len(tables.surprise)
+        distances = points[:, :lead] @ tables.surprise - tables.expected
+        return log_densities(points, 1, lead, tables.shape) + np.maximum(tables.tied - distances**2 / 2, 0)
 
 
 def _inverses(matrices: Array) -> Array:

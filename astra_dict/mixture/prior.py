@@ -51,14 +51,18 @@ class PatchModel:
     def covariances(self) -> Array:
         return (self.atoms * self.variances[:, None, :]) @ self.atoms.transpose(0, 2, 1)
 
+    @property
+    def second_moment(self) -> Array:
+        """Of the coordinates, over all groups."""
+        return np.tensordot(self.weights, self.covariances + self.means[:, None] * self.means[..., None], 1)
+
     def cropped(self, shape: tuple[int, ...]) -> "PatchModel":
         """The model of a corner of these patches, for a slab too thin to hold them. Gaussians make it exact."""
         if shape == self.shape:
             return self
         corner = self.basis.reshape(*self.shape, -1)[tuple(map(slice, shape))].reshape(math.prod(shape), -1)
-        spread = np.tensordot(self.weights, self.covariances + self.means[:, None] * self.means[..., None], 1)
         varied = corner - corner.mean(0)
-        basis = leading_basis(varied @ spread @ varied.T, self.basis.shape[1])
+        basis = leading_basis(varied @ self.second_moment @ varied.T, self.basis.shape[1])
         change = basis.T @ corner
         return self.of(basis, self.weights, self.means @ change.T, change @ self.covariances @ change.T, shape)
 

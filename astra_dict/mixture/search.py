@@ -3,7 +3,7 @@
 A few hundred noisy rays are weak evidence. So a setting moves only when a trial is better by some standard errors.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,11 +17,11 @@ from .prior import Mixture
 from .solver import Settings
 
 _REACH = 4  # steps of the weight, at most
-_WORTHWHILE = 0.02  # the share of the held-out error that a move must remove
+_WORTHWHILE = 0.05  # the share of the held-out error that a move must remove
 _CONVINCING = 2.0  # and by how many standard errors
 _DOUBTFUL = 1.5  # standard errors; short trials on a thin slab flatter lone slices, so a tie goes to the slab
 _WEIGHT_STEP = 2.0
-_NEAR = 0.4  # in deviations, between two grey scales that describe the same phases
+_NEAR = 0.45  # in deviations, between two grey scales that describe the same phases
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,17 @@ class Search:
         return settings
 
     def _sharpened(self, trial: Trial) -> Trial:
-        """Held-out rays favour too little contrast, so the levels that a trial shows stand unless they clearly fail."""
-        sharper = min(self._trials(self._by_levels(trial)), key=lambda one: one.misses.sum(), default=trial)
-        return _convincing([trial], sharper)
+        """Halfway to the levels that a trial shows, unless either end is clearly better.
+
+        Both are guesses, with errors of their own, and held-out rays alone would favour too little contrast.
+        """
+        old, options = trial.settings, self._by_levels(trial)
+        if not options:
+            return trial
+        middle = Grey((old.mean + options[0].mean) / 2, (old.deviation + options[0].deviation) / 2)
+        middle = self.evidence.centred(self.prior, trial.image, middle)
+        halfway, *ends = self._trials([self._settings(middle, old.prior_weight), *options])
+        return _convincing([trial, *ends], halfway)
 
     def _by_levels(self, trial: Trial) -> list[Settings]:
         """The settings that the levels in a trial's image suggest, nearest first. Far ones are of something else."""

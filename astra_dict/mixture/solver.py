@@ -16,7 +16,9 @@ from ..fitting.data_step import DataStep
 from ..fitting.problem import Problem
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
+from .air import not_air
 from .denoiser import Denoiser
+from .patch_grid import as_slab
 
 _FIRST_LEVEL = 2.0
 _LEVELS_PER_OCTAVE = 3  # levels are rounded to this ladder, so that their tables serve every run
@@ -25,6 +27,7 @@ _EARLY_WEIGHT = 0.25  # share of its weight that the prior starts with, so that 
 _SLAB_WEIGHT = 0.75  # patches that span slices shed more noise, so the data may have more say
 _AIR_PULL = 0.25  # the share of its height that a pixel just above the floor loses in an iteration
 _AIR_REACH = 0.55  # up to this share of the darkest training grey; a longer reach darkens real phases
+_FILLED = 0.95  # of an image that shows no outline
 _DATA_STEPS = 2
 _ITERATIONS, _SLAB_ITERATIONS = 48, 40
 
@@ -50,6 +53,7 @@ class MixtureSolver:
         iterations: int | None = None,
         start: Array | None = None,
     ) -> None:
+        is_trial = iterations is not None
         self.max_iterations = iterations = iterations or (_SLAB_ITERATIONS if problem.is_slab else _ITERATIONS)
         self._denoiser, self._settings, projector = denoiser, settings, problem.projector
         flat = projector.forward(np.ones(projector.image_shape, np.float32))
@@ -70,6 +74,8 @@ class MixtureSolver:
         self._denoised = self._mean = np.zeros(problem.image_shape, np.float32)
         start = self._mean if start is None else (start - np.float32(settings.mean)) / np.float32(settings.deviation)
         self._fitted = self._data(start, self._penalties[0], 3 * _DATA_STEPS)
+        if not is_trial and not_air(as_slab(self.image)[::8]).mean() < _FILLED:  # trials could not repay the set-up
+            denoiser.expect_outline(self._air)
 
     @property
     def converged(self) -> bool:

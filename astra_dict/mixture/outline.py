@@ -1,0 +1,32 @@
+"""Groups for the edge of a sample in air, when the training images show only its interior."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from .prior import PatchModel
+
+_DIRECTIONS, _DISTANCES = 16, 6  # of an edge from a patch's middle; a group stands for each pair
+_EXAMPLES = 200
+_BLUR = (0.25, 0.7)  # pixels
+_WEIGHT = 0.1  # of all these groups, against 1 for the learned ones
+
+
+def with_outline(model: PatchModel, air: float) -> PatchModel:
+    """The model with groups in which a straight, upright edge parts its own texture from the flat grey of `air`."""
+    rng, basis, side = np.random.default_rng(0), model.basis, model.patch_size
+    _, y, x = np.indices(model.shape).reshape(3, -1) - (side - 1) / 2
+    texture = basis @ model.second_moment @ basis.T
+    means, covariances = [], []
+    for direction, distance in np.ndindex(_DIRECTIONS, _DISTANCES):
+        turn, shift = rng.uniform(-0.6, 0.6, (2, _EXAMPLES, 1))  # neighbouring groups overlap a little
+        angle, offset = (
+            2 * np.pi * (direction + turn) / _DIRECTIONS,
+            side * ((distance + 0.5 + shift) / _DISTANCES - 0.5),
+        )
+        inside = ndtr((x * np.cos(angle) + y * np.sin(angle) - offset) / rng.uniform(*_BLUR, (_EXAMPLES, 1)))
+        usual = inside.mean(0)
+        moved, masked = air * (inside - usual) @ basis, usual[:, None] * basis
+        means.append(air * (1 - usual) @ basis)
+        covariances.append(moved.T @ moved / _EXAMPLES + masked.T @ texture @ masked)
+    weights = np.r_[model.weights, np.full(len(means), _WEIGHT / len(means))]
+    return PatchModel.of(basis, weights, np.r_[model.means, means], np.r_[model.covariances, covariances], model.shape)
