@@ -9,8 +9,8 @@ from measuring import geometry, side_by_side
 from mixture import TRAINING, texture
 
 import astra_dict as ad
-from astra_dict.mixture.denoiser import denoiser_for
-from astra_dict.mixture.gaussians import LEADING, log_densities
+from astra_dict.mixture.denoiser import cascade_of
+from astra_dict.mixture.gaussians import log_densities
 from astra_dict.runtime.compiled import kernel
 from astra_dict.runtime.threads import serial_blas
 
@@ -26,16 +26,19 @@ def stream(out: np.ndarray, source: np.ndarray, repeats: int) -> None:
 def run() -> list[str]:
     rng, prior = np.random.default_rng(0), ad.learn_mixture(TRAINING)
     square, line, image = (rng.random(shape, np.float32) for shape in ((1024, 1024), 2048, (520, 520)))
-    projector, finest = ad.Projector(*geometry(520, 50), device="cpu"), denoiser_for(prior).filters[0]
-    table, points = finest.tables(0.5).shape, rng.random((4096, 64), np.float32)
+    projector, finest = (
+        ad.Projector(*geometry(520, 50), device="cpu"),
+        cascade_of(prior, False).filters((1, 520, 520))[0],
+    )
+    table, points = finest.tables(0.125).shape, rng.random((4096, 64), np.float32)
     standard = (texture(520) - np.float32(prior.grey_mean)) / np.float32(prior.grey_deviation)
     with ad.limit_threads(1), serial_blas():
         product, streamed, pair, scoring, filtering = side_by_side(
             lambda: square @ square,
             partial(stream, line.copy(), line, 50_000),
             lambda: projector.backward(projector.forward(image)),
-            partial(log_densities, points, 1, LEADING, table),
-            partial(finest.apply, standard, 0.5, 0.5, rng),
+            partial(log_densities, points, 1, len(finest.tables(0.125).surprise), table),
+            partial(finest.apply, standard[None], 0.125, 0.5, rng),
             repeats=7,
         )
     peak, taps = 1024**3 / product, 4 * 520**2 * 50 / pair

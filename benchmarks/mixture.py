@@ -13,7 +13,7 @@ from skimage import data
 
 import astra_dict as ad
 from astra_dict.mixture.learning import fit_model, principal_basis
-from astra_dict.priors.patches import sample_patches, symmetries
+from astra_dict.priors.patches import sample_patches
 from astra_dict.runtime.threads import serial_blas
 
 GRAVEL = data.gravel() / np.float32(255)
@@ -36,8 +36,8 @@ def learning(groups: int = 60, count: int = 100_000) -> list[str]:
 
     def learn():
         with serial_blas():
-            basis = principal_basis(patches[:4000], symmetries(8), 64)
-            return fit_model(patches @ basis, basis, groups, np.random.default_rng(0))
+            basis = principal_basis(patches[:4000], (8, 8), 64)
+            return fit_model(patches @ basis, basis, (8, 8), groups, np.random.default_rng(0))
 
     (mine,), model = side_by_side(learn), learn()
     densities = [

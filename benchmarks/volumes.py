@@ -72,7 +72,7 @@ def run(slices: int = SLICES) -> list[str]:
         ad.reconstruct(
             np.ones((8, 32)), np.arange(8) * np.pi / 8, prior, gain=1, offset=0, prior_weight=1, final_level=1
         )
-        with_prior = ("--prior", folder / "prior.npz")
+        with_prior = ("--prior", folder / "prior.npz", "--slab", 1)
         scan = write_scan(folder / "scan.h5", slices)
         one = reconstruct(scan, *with_prior, "--workers", 1, "--threads", 1)
         two = reconstruct(scan, *with_prior, "--workers", 2, "--threads", 2)

@@ -2,14 +2,18 @@
 
 from functools import cache
 
+import astra
 import h5py
 import numpy as np
 import tifffile
 import zarr
+from scipy import ndimage
 
 import astra_dict as ad
+from astra_dict.operators.geometry import parallel_geometry
 
 FLAT, DARK = 20_000, 100
+KNOWN = {"noise": 0.015, "gain": 1.0, "offset": 0.0, "prior_weight": 0.6, "final_level": 0.2}  # for `foam_prior`
 
 
 def discs(seed=0, radius=22.0, count=12):
@@ -113,3 +117,30 @@ def load_volume(path):
 def small_prior():
     """A mixture that knows discs."""
     return ad.learn_mixture([image(discs(seed, 16.3), 48) for seed in range(100, 112)], n_groups=8, n_patches=4000)
+
+
+def foam(seed, slices, size=40):
+    """A rod of foam whose pores run on from slice to slice."""
+    pores = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal((slices, size, size)), 2, mode="wrap")
+    rod = np.clip(0.44 * size - np.hypot(*np.indices((size, size)) - (size - 1) / 2), 0, 1)
+    return np.float32(rod / size * (1 + np.tanh(2 * pores / pores.std() + 1)) / 2)
+
+
+def scan_of(volume, views=10, noise=0.02):
+    """(slices, views, rays) over half a turn, by another kernel than the solvers use."""
+    size = volume.shape[-1]
+    clean = ad.Projector(*parallel_geometry(half_turn(views), size, (size, size)), "strip").forward(volume)
+    return clean + np.random.default_rng(0).normal(0, noise * clean.max(), clean.shape).astype(np.float32)
+
+
+def stack_from(sinograms, prior, **options):
+    slices, views, size = sinograms.shape
+    detector = astra.create_proj_geom("parallel3d", 1, 1, slices, size, half_turn(views))
+    return ad.reconstruct_stack(sinograms, detector, astra.create_vol_geom(size, size, slices), prior, **options)[
+        :, ::-1
+    ]
+
+
+@cache
+def foam_prior(consecutive=None):
+    return ad.learn_mixture(foam(100, 24, 48) * 1.2, n_groups=16, n_patches=8000, consecutive=consecutive)

@@ -11,7 +11,19 @@ import astra_dict as ad
 from astra_dict import hosts
 from astra_dict.volume.method import Method
 
-from .synthetic_scans import discs, error, half_turn, image, sinogram, small_prior
+from .synthetic_scans import (
+    KNOWN,
+    discs,
+    error,
+    foam,
+    foam_prior,
+    half_turn,
+    image,
+    scan_of,
+    sinogram,
+    small_prior,
+    stack_from,
+)
 
 ANGLES = half_turn(16)
 SAMPLES = [discs(seed, 15) for seed in range(4)]
@@ -65,14 +77,22 @@ def parameters():
 
 def test_one_search_serves_all_threads_and_their_number_does_not_matter(monkeypatch):
     searches, tuned = [], Method.tuned
-    monkeypatch.setattr(Method, "tuned", lambda self, slices: searches.append(list(slices)) or tuned(self, slices))
+    monkeypatch.setattr(Method, "tuned", lambda self, *given: searches.append(given[1:]) or tuned(self, *given))
     options = {"prior": small_prior()}
     one, four = (recon(projections(), ad.tomopy_algorithm, ncore=ncore, options=options) for ncore in (1, 4))
-    assert searches == [[2], [2]]
+    assert searches == [([0, 1, 2, 3], 4)] * 2
     np.testing.assert_array_equal(one, four)
     assert error(four, TRUTH) < 0.12
     assert options == {"prior": small_prior()}
     assert not hosts._calls
+
+
+def test_slabs_do_not_depend_on_how_the_slices_are_shared_out():
+    stack = scan_of(foam(0, 14), len(ANGLES))
+    options = {"prior": foam_prior(), "slab": 6, "iterations": 6, **KNOWN, "neighbours": "cubes"}
+    one, five = (recon(stack.swapaxes(0, 1), ad.tomopy_algorithm, ncore=n, options=options) for n in (1, 5))
+    np.testing.assert_array_equal(one, five)
+    np.testing.assert_allclose(one, stack_from(stack, **options), atol=1e-4)
 
 
 @pytest.mark.parametrize(("origin", "center"), [({}, 26.8), ({"center_origin": "pixel"}, 26.3)])

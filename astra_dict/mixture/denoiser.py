@@ -46,12 +46,15 @@ class Cascade:
         return [self._filters[key] for key in keys]
 
     def outlined(self, air: float) -> "Cascade":
-        """The same, with its smallest patches ready for an edge against this grey of air. The latest is kept."""
+        """The same, with its two smallest sizes ready for an edge against this grey of air. The latest is kept."""
         with self._lock:
             if self._outlined is None or self._outlined[0] != air:
                 twin = copy.copy(self)
-                twin._models, twin._lock = (with_outline(self._models[0], air), *self._models[1:]), threading.Lock()
-                twin._filters, twin._outlined = {key: one for key, one in self._filters.items() if key[0]}, None
+                twin._models, twin._lock = (
+                    (*(with_outline(m, air) for m in self._models[:2]), *self._models[2:]),
+                    threading.Lock(),
+                )
+                twin._filters, twin._outlined = {key: one for key, one in self._filters.items() if key[0] > 1}, None
                 self._outlined = air, twin
             return self._outlined[1]
 

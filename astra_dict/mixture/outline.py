@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from .prior import PatchModel
 
-_DIRECTIONS, _DISTANCES = 16, 6  # of an edge from a patch's middle; a group stands for each pair
+_DIRECTIONS, _DISTANCES = 24, 8  # of an edge from a patch's middle, at most one a pixel; a group for each pair
 _EXAMPLES = 200
 _BLUR = (0.25, 0.7)  # pixels
 _WEIGHT = 0.1  # of all these groups, against 1 for the learned ones
@@ -16,12 +16,12 @@ def with_outline(model: PatchModel, air: float) -> PatchModel:
     rng, basis, side = np.random.default_rng(0), model.basis, model.patch_size
     _, y, x = np.indices(model.shape).reshape(3, -1) - (side - 1) / 2
     texture = basis @ model.second_moment @ basis.T
-    means, covariances = [], []
-    for direction, distance in np.ndindex(_DIRECTIONS, _DISTANCES):
+    means, covariances, distances = [], [], min(_DISTANCES, side)
+    for direction, distance in np.ndindex(_DIRECTIONS, distances):
         turn, shift = rng.uniform(-0.6, 0.6, (2, _EXAMPLES, 1))  # neighbouring groups overlap a little
         angle, offset = (
             2 * np.pi * (direction + turn) / _DIRECTIONS,
-            side * ((distance + 0.5 + shift) / _DISTANCES - 0.5),
+            side * ((distance + 0.5 + shift) / distances - 0.5),
         )
         inside = ndtr((x * np.cos(angle) + y * np.sin(angle) - offset) / rng.uniform(*_BLUR, (_EXAMPLES, 1)))
         usual = inside.mean(0)

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import scipy.optimize
 from scipy.optimize import minimize
 
 import astra_dict as ad
 from astra_dict.classical.tv import TotalVariation
 from astra_dict.fitting.data_fit import filter_views, view_spectrum
+from astra_dict.fitting.problem import Problem
 from astra_dict.inputs import make_problem
 from astra_dict.operators.geometry import parallel_geometry
 
@@ -78,3 +80,23 @@ def test_the_filter_bounds_the_scan_tightly(angles):
     scans = (projector @ np.eye(320)).T.reshape(320, -1, 24)
     whitened = filter_views(scans, view_spectrum(projector) ** -0.5).reshape(320, -1)
     assert 0.7 < np.linalg.norm(whitened, 2) ** 2 <= 1
+
+
+def test_a_slab_reaches_the_optimum_of_the_three_dimensional_problem():
+    rng, shape, weight = np.random.default_rng(0), (4, 6, 6), 0.3
+    projector = ad.Projector(*parallel_geometry(np.linspace(0, 3, 4), 8, shape[1:]), device="cpu")
+    sinograms = projector.forward(np.float32(rng.random(shape) > 0.5)) + rng.normal(0, 0.1, (4, 4, 8)).astype("f")
+    matrix, units = np.kron(np.eye(4), projector @ np.eye(36)), np.eye(144).reshape(144, *shape)
+    steps = np.array([np.diff(units, axis=n, append=units.take([-1], n)).reshape(144, 144).T for n in (1, 2, 3)])
+
+    def objective(x):
+        residual, gradient = matrix @ x - sinograms.ravel(), steps @ x
+        lengths = np.sqrt(np.sum(gradient**2, 0) + 1e-8)
+        slope = matrix.T @ residual + weight * np.einsum("dij,di->j", steps, gradient / lengths)
+        return residual @ residual / 2 + weight * lengths.sum(), slope
+
+    best = scipy.optimize.minimize(objective, np.ones(144), jac=True, bounds=[(0, None)] * 144).fun
+    solver = TotalVariation(Problem(projector, sinograms), weight)
+    while not solver.converged:
+        solver.step()
+    assert objective(solver.image.ravel())[0] == pytest.approx(best, rel=3e-3)

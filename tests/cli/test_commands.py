@@ -38,7 +38,7 @@ def test_from_a_full_scan_to_a_volume_from_a_sparse_one(tmp_path, monkeypatch):
     assert all(topic in printed for topic in ("center:", "values:", "Parameters:", "Masked"))
     assert error(load_volume(tmp_path / "volume.h5")[1], image(discs(7, 48 * 0.34), 48)) < 0.17
     assert "Best: " in run("compare full.h5 --rows 7 --views 12 --prior prior.npz -o comparison")
-    assert "mixture" in run("info prior.npz")
+    assert all(words in run("info prior.npz") for words in ("mixture", "separate images"))
     assert "2 x 48 x 48" in run("info volume.h5")
     assert "--overwrite" in run("learn reference.tif -o prior.npz", status=1)
     assert "never replaced" in run("learn reference.tif -o reference.tif --overwrite", status=1)

@@ -77,6 +77,20 @@ def test_training_images_in_an_8_bit_window_cost_little(composite, result):
     assert composite.decibels(other.image, result.image) > -0.3
 
 
+@pytest.mark.parametrize("window", [(1, 0), (255, 40)])
+def test_a_flat_part_in_air_gets_its_true_grey_scale(composite, window):
+    def part(seed):
+        rng, (y, x) = np.random.default_rng(seed), np.indices((96, 96)) - 47.5
+        holes = [np.hypot(y - row, x - column) < 4 for row, column in rng.uniform(-12, 12, (3, 2))]
+        return ndimage.gaussian_filter(np.float32((np.hypot(y, x) < 20) & (x < 15) & ~np.any(holes, 0)), 0.6)
+
+    noise = np.random.default_rng(0).normal(0, 0.003, (6, 96, 96))
+    prior = composite.learn(list(window[0] * ([part(seed) for seed in range(6)] + noise) + window[1]))
+    found = ad.reconstruct(*composite.scan(part(9), 24, 0.08), prior, size=96).parameters
+    assert found["gain"] * window[0] == pytest.approx(1, abs=0.08)
+    assert found["offset"] + found["gain"] * window[1] == pytest.approx(0, abs=0.02)
+
+
 def test_air_that_the_training_images_lack_stays_air(composite):
     radius = np.hypot(*(np.indices((96, 96)) - 47.5))
     truth = composite.truth * np.clip(36 - radius, 0, 1)

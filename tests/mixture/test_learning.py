@@ -60,6 +60,18 @@ def test_a_large_training_set_is_sampled_down(monkeypatch):
     assert 100_000 <= sum(tile.size for tile in ad.learn_mixture(stack, **SMALL).tiles) < 170_000
 
 
+def test_consecutive_slices_are_told_from_a_pile_and_the_user_may_say_otherwise():
+    volume = ndimage.gaussian_filter(np.random.default_rng(0).random((20, 30, 30)), 1.5)
+    pile = volume[[3, 17, 9, 0, 12, 6, 19]]
+    assert [model.shape for model in ad.learn_mixture(list(volume), **SMALL).cubes] == [(4, 4, 4), (8, 8, 8)]
+    assert [model.shape for model in ad.learn_mixture(volume[:3], **SMALL).cubes] == [(3, 4, 4), (3, 8, 8)]
+    assert ad.learn_mixture(pile, **SMALL).info["consecutive"] is False
+    assert ad.learn_mixture(pile, consecutive=True, **SMALL).info["consecutive"] is True
+    assert not ad.learn_mixture(volume, consecutive=False, **SMALL).cubes
+    with pytest.raises(ValueError, match="two or more images"):
+        ad.learn_mixture(volume[0], consecutive=True)
+
+
 def test_posing_magnifies_and_turns_anticlockwise():
     assert np.allclose(
         tiles.posed(IMAGE, 1.0, np.pi / 2)[5:-6, 5:-6].mean(), np.rot90(IMAGE)[5:-5, 5:-5].mean(), atol=1e-2

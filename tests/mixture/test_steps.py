@@ -9,6 +9,7 @@ from astra_dict.fitting.data_step import DataStep
 from astra_dict.fitting.problem import Problem
 from astra_dict.mixture.gaussians import density_table, log_densities
 from astra_dict.mixture.patch_filter import PatchFilter
+from astra_dict.mixture.patch_grid import bands, differ_from, scattered_corners
 from astra_dict.mixture.prior import PatchModel
 from astra_dict.operators.geometry import parallel_geometry
 
@@ -43,7 +44,12 @@ def two_groups():
     basis = np.linalg.qr(np.column_stack([np.ones(16), rng.normal(size=(16, 15))]))[0]
     atoms = np.linalg.qr(rng.normal(size=(2, 16, 16)))[0]
     return PatchModel(
-        basis * np.sign(basis[0, 0]), [0.5, 0.5], 4 * rng.normal(size=(2, 16)), atoms, rng.random((2, 16)) / 4
+        basis * np.sign(basis[0, 0]),
+        [0.5, 0.5],
+        4 * rng.normal(size=(2, 16)),
+        atoms,
+        rng.random((2, 16)) / 4,
+        (1, 4, 4),
     )
 
 
@@ -52,16 +58,59 @@ def test_a_patch_gets_the_wiener_filter_of_its_group(two_groups, group):
     mean, covariance, rng = two_groups.means[group], two_groups.covariances[group], np.random.default_rng(1)
     point = mean + 0.3 * rng.normal(size=16)
     expected = two_groups.basis @ (mean + covariance @ np.linalg.solve(covariance + 0.25 * np.eye(16), point - mean))
-    patch = np.float32(two_groups.basis @ point).reshape(4, 4)
+    patch = np.float32(two_groups.basis @ point).reshape(1, 4, 4)
     assert np.allclose(PatchFilter(two_groups).apply(patch, 0.5, 0.5, rng).ravel(), expected, atol=1e-3)
 
 
 def test_a_grey_level_far_from_its_group_is_left_to_the_data(two_groups):
-    patch = np.float32(two_groups.basis @ two_groups.means[0] + 7).reshape(4, 4)
+    patch = np.float32(two_groups.basis @ two_groups.means[0] + 7).reshape(1, 4, 4)
     assert np.allclose(PatchFilter(two_groups).apply(patch, 0.5, 0.5, np.random.default_rng(0)), patch, atol=1e-2)
 
 
-@pytest.mark.parametrize("shape", [(3, 2), (4, 9), (33, 21), (150, 90)])
-def test_patches_cover_every_pixel_evenly(two_groups, shape):
+@pytest.mark.parametrize("shape", [(1, 4, 9), (3, 33, 21), (1, 150, 90), (40, 5, 70)])
+def test_patches_cover_every_voxel_evenly(two_groups, shape):
     flat = np.full(shape, -5, np.float32)
     assert np.allclose(PatchFilter(two_groups).apply(flat, 0.3, 0.5, np.random.default_rng(0)), flat, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_bands_hold_every_patch_once_and_those_of_a_round_never_touch(seed):
+    rng = np.random.default_rng(seed)
+    patch = tuple(rng.integers(1, 7, 3).tolist())
+    shape = tuple((patch + rng.integers(0, 30, 3)).tolist())
+    corners = scattered_corners(shape, patch, tuple(rng.integers(1, np.add(patch, 1)).tolist()), rng)
+    covered, count = np.zeros(shape, bool), 0
+    for apart in bands(corners, patch, 50):
+        touched = np.zeros(shape, int)
+        for band in apart:
+            own = np.zeros(shape, bool)
+            for z, y, x in band:
+                own[z : z + patch[0], y : y + patch[1], x : x + patch[2]] = True
+            touched, count = touched + own, count + len(band)
+        assert touched.max() <= 1
+        covered |= touched > 0
+    assert covered.all() and count == len(corners)
+
+
+def test_a_cropped_model_is_the_marginal_of_its_corner(two_groups):
+    cropped, corner = two_groups.cropped((1, 2, 3)), two_groups.basis[[0, 1, 2, 4, 5, 6]]
+    assert np.allclose(cropped.means @ cropped.basis.T, two_groups.means @ corner.T, atol=1e-4)
+    expected = corner @ two_groups.covariances @ corner.T
+    assert np.allclose(cropped.basis @ cropped.covariances @ cropped.basis.T, expected, atol=1e-4)
+
+
+def test_air_is_skipped_but_a_faint_plateau_and_a_speck_are_not():
+    slab = np.full((1, 8, 24), -2, np.float32)
+    slab[..., 8:16] += 0.2
+    slab[0, 5, 20] += 1
+    corners = np.array([[0, 0, 0], [0, 0, 8], [0, 0, 16]])
+    assert differ_from(slab, (1, 8, 8), corners, np.float32(-2), np.float32(0.5)).tolist() == [False, True, True]
+
+
+def test_a_slabs_data_step_is_that_of_each_slice():
+    rng = np.random.default_rng(0)
+    projector = ad.Projector(*parallel_geometry(np.linspace(0, 3, 7), 22, (12, 15)), device="cpu")
+    slab = Problem(projector, rng.random((5, 7, 22), np.float32), rng.random((5, 7, 22), np.float32))
+    start = rng.random((5, 12, 15), np.float32)
+    expected = [DataStep(slab.part(at))(start[at], 2.0, 60) for at in range(5)]
+    assert np.allclose(DataStep(slab)(start, 2.0, 60), expected, atol=1e-3)

@@ -178,3 +178,17 @@ def test_auto_keeps_to_the_cpu_for_what_cuda_cannot_do(fake_cuda):
     assert ad.Projector(*GEOMETRIES["oblong pixels, moved"]).device == "cpu"
     with pytest.warns(UserWarning, match="finer than the detector"):
         ad.Projector(*GEOMETRIES["coarse detector"])
+
+
+@pytest.mark.parametrize(("slices", "spacing"), [(2, 1.0), (5, 1.0), (19, 0.3), (6, 2.5)])
+def test_a_stack_is_projected_as_astra_projects_each_slice(slices, spacing):
+    rng = np.random.default_rng(slices)
+    geometry = astra.create_proj_geom("parallel", spacing, 37, rng.uniform(0, 7, 11)), astra.create_vol_geom(20, 27)
+    images, sinograms = rng.random((slices, 20, 27), np.float32), rng.random((slices, 11, 37), np.float32)
+    projector = ad.Projector(*geometry, device="cpu")
+    with astra_cpu.astra_projector("linear", *geometry) as number:
+        theirs = astra.OpTomo(number)
+        assert np.allclose(projector.forward(images), [theirs.FP(one) for one in images], atol=2e-3)
+        assert np.allclose(projector.backward(sinograms), [theirs.BP(one) for one in sinograms], atol=2e-3)
+    products = np.vdot(projector.forward(images), sinograms), np.vdot(images, projector.backward(sinograms))
+    assert products[0] == pytest.approx(products[1], rel=1e-5)

@@ -61,6 +61,14 @@ def test_a_stored_mixture_of_version_1_opens_and_reconstructs(composite):
     assert np.linalg.norm(image - truth) < 0.08 * np.linalg.norm(truth)
 
 
+def test_a_stored_mixture_of_version_2_opens_with_its_cubes(tmp_path):
+    prior = ad.load_prior(STORED / "mixture-2.npz")
+    assert [model.shape for model in prior.cubes] == [(2, 2, 2), (3, 3, 3)]
+    assert prior.info["consecutive"] and prior.blocks[0].shape == (5, 14, 14)
+    prior.save(tmp_path / "again.npz")
+    assert same_contents(ad.load_prior(tmp_path / "again.npz"), prior)
+
+
 def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
     def fail(file, **_):
         file.write(b"half")
@@ -89,7 +97,7 @@ def test_damage_anywhere_is_refused_or_harmless(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header": {"version": 2}}, "upgrade astra-dict"),
+        ({"header": {"version": archive.VERSION + 1}}, "upgrade astra-dict"),
         ({"header": {"kind": "network"}}, "damaged"),
         ({"header": {"patch_shape": [3, 3]}}, "damaged"),
         ({"atoms": np.full((6, 4), np.nan)}, "damaged"),

@@ -15,7 +15,7 @@ import pytest
 import astra_dict as ad
 from astra_dict.formats.volumes import read_record
 from astra_dict.volume.job import Job
-from astra_dict.volume.partial import PartialVolume, read_job
+from astra_dict.volume.partial import VERSION, PartialVolume, read_job
 
 from ..synthetic_scans import load_volume
 
@@ -198,6 +198,6 @@ def test_a_stored_partial_volume_of_version_1_is_finished(tmp_path, computed):
 
 def test_a_later_version_is_refused(tmp_path):
     job = json.loads((STORED / "v1.h5.partial" / "job.json").read_text())
-    (tmp_path / "job.json").write_text(json.dumps(job | {"version": 2}))
+    (tmp_path / "job.json").write_text(json.dumps(job | {"version": VERSION + 1}))
     with pytest.raises(ValueError, match="later astra-dict"):
         read_job(tmp_path)

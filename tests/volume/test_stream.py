@@ -59,10 +59,10 @@ def test_other_programs_see_the_pixel_size(tmp_path, scan, no_preview):
 
 
 def test_a_prior_is_tuned_once_and_beats_fbp(tmp_path, scan, fbp_volume, monkeypatch, no_preview):
-    options, solve = [], Method.solve
-    monkeypatch.setattr(Method, "solve", lambda self, *one: options.append(self.options) or solve(self, *one))
-    record = ad.reconstruct_volume(scan, tmp_path / "volume.h5", small_prior(), strength=1.5)
-    assert options == [{"strength": 1.5}] + [record["parameters"]] * 11
+    options, start = [], Method._start
+    monkeypatch.setattr(Method, "_start", lambda self, problem: options.append(self.options) or start(self, problem))
+    record = ad.reconstruct_volume(scan, tmp_path / "volume.h5", small_prior(), strength=1.5, slab=1)
+    assert options == [{"strength": 1.5, "slab": 1}] + [record["parameters"]] * 12
     volume, truth = (
         load_volume(tmp_path / "volume.h5"),
         np.stack([image(discs(row, 48 * 0.34), 48) for row in range(12)]),
