@@ -127,13 +127,13 @@ def _around(chunk: Array, first: int, length: int) -> Array | None:
     if (first, length) == (0, len(chunk)):
         return chunk
     base = chunk.base
-    if not isinstance(base, np.ndarray) or not base.flags.c_contiguous or not chunk.flags.c_contiguous:
+    if not isinstance(base, np.ndarray) or base.dtype != chunk.dtype or not chunk.flags.c_contiguous:
         return None
-    size = chunk[0].size
-    start = (chunk.ctypes.data - base.ctypes.data) // chunk.itemsize - first * size
-    if base.dtype != chunk.dtype or not 0 <= start <= base.size - length * size:
+    flat, size = base.ravel("K"), chunk[0].size  # a view, unless the base has gaps
+    start = (chunk.ctypes.data - flat.ctypes.data) // chunk.itemsize - first * size
+    if not np.may_share_memory(flat, chunk) or not 0 <= start <= flat.size - length * size:
         return None
-    return base.reshape(-1)[start : start + length * size].reshape(length, *chunk.shape[1:])
+    return flat[start : start + length * size].reshape(length, *chunk.shape[1:])
 
 
 def reconstruct_stack(

@@ -1,9 +1,15 @@
-"""A void and a crack that no training image shows, under TV and under the mixture: `python demos/flaws.py`."""
+"""Voids and cracks that no training image shows, under TV and under the mixture: `python demos/flaws.py`.
+
+First in one slice. Then in a volume, where they lie in only one to three slices.
+"""
 
 import argparse
+import tempfile
+from pathlib import Path
 
 import astra
 import numpy as np
+import tifffile
 from matplotlib.figure import Figure
 from scipy import ndimage
 from skimage import data
@@ -17,7 +23,8 @@ args = parser.parse_args()
 
 size, views = (72, 14) if args.quick else (200, 25)
 bricks = data.brick() / 255
-prior = ad.learn_mixture(bricks[:, :300], **({"n_groups": 20, "n_patches": 10_000} if args.quick else {}))
+options = {"n_groups": 20, "n_patches": 10_000} if args.quick else {}
+prior = ad.learn_mixture(bricks[:, :300], **options)
 sound = bricks[156 : 156 + size, -size:]
 y, x = np.indices(sound.shape)
 flaws = {
@@ -36,8 +43,9 @@ def contrast(image, flaw):
     return image[around].mean() - image[flaw].mean()
 
 
-figure = Figure((12, 8.3), layout="constrained")
-for row, truth in zip(figure.subplots(2, 3), (flawed, sound), strict=True):
+figure = Figure((12, 12.5), layout="constrained")
+*rows, last_row = figure.subplots(3, 3)
+for row, truth in zip(rows, (flawed, sound), strict=True):
     clean = scanner.forward(truth)
     sinogram = clean + np.random.default_rng(0).normal(0, 0.01 * np.sqrt(np.mean(clean**2)), clean.shape)
     images = {
@@ -52,4 +60,55 @@ for row, truth in zip(figure.subplots(2, 3), (flawed, sound), strict=True):
             print(title)
         axes.imshow(image, cmap="gray", vmin=0, vmax=0.8)
         axes.set(title=title, xticks=[], yticks=[])
+
+
+def grains(seed, shape):
+    """Bright grains in a grey binder."""
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), 2.5)
+    return np.float32(0.55 + 0.15 * np.tanh(3 * field / field.std()))
+
+
+def solve(volume, **method):
+    """Scan a volume with 1% noise, and reconstruct it."""
+    clean = scanner.forward(volume)
+    noisy = clean + np.random.default_rng(0).normal(0, 0.01 * np.sqrt(np.mean(clean**2)), clean.shape)
+    scan = ad.open_scan(noisy, angles=angles, layout="sinograms", center=(clean.shape[2] - 1) / 2, tilt=0)
+    with tempfile.TemporaryDirectory() as folder:
+        ad.reconstruct_volume(scan, Path(folder) / "volume.tif", **method)
+        return tifffile.imread(Path(folder) / "volume.tif")
+
+
+size, depths = (48, (1,)) if args.quick else (128, (1, 2, 3))
+angles = np.linspace(0, np.pi, 12 if args.quick else 20, endpoint=False)
+scanner = ad.Projector(
+    astra.create_proj_geom("parallel", 1.0, size, angles), astra.create_vol_geom(size, size), "strip"
+)
+prior = ad.learn_mixture(grains(1, (size // 3, size, size)), **options)
+z, y, x = np.indices((8 * len(depths), size, size))
+sound = grains(2, z.shape) * np.clip(0.46 * size - np.hypot(y - size / 2, x - size / 2), 0, 1)
+thin = {}
+for number, depth in enumerate(depths):
+    layer = (z >= 8 * number + 3) & (z < 8 * number + 3 + depth)
+    thin[f"void in {depth}"] = layer & (np.hypot(y - 0.32 * size, x - 0.42 * size) <= 4)
+    thin[f"crack in {depth}"] = (
+        layer & (np.abs(y - 0.66 * size - 0.3 * (x - size / 2)) <= 1) & (np.abs(x - size / 2) < size / 6)
+    )
+flawed = sound * ~np.any(list(thin.values()), axis=0)
+
+methods = {
+    "3-D TV": {"method": "tv"},
+    "Mixture, slice by slice": {"prior": prior, "slab": 1},
+    "Mixture": {"prior": prior},
+}
+print("\nIn a volume: the share of a flaw's depth that is kept, by the slices that it lies in")
+shown = {"Flaws in one slice of a volume": flawed}
+for title, method in methods.items():
+    with_flaws, without = solve(flawed, **method), solve(sound, **method)
+    kept = (f"{name} {(without - with_flaws)[flaw].mean() / sound[flaw].mean():.0%}" for name, flaw in thin.items())
+    invented = np.count_nonzero((without < 0.2) & ndimage.binary_erosion(sound > 0.35, np.ones((1, 5, 5))))
+    print(f"{title}: {', '.join(kept)}; void voxels in the sound sample: {invented}")
+    shown |= {} if "slab" in method else {title: with_flaws}
+for axes, (title, volume) in zip(last_row, shown.items(), strict=True):
+    axes.imshow(volume[3], cmap="gray", vmin=0, vmax=0.8)
+    axes.set(title=title, xticks=[], yticks=[])
 figure.savefig(args.output, dpi=80)

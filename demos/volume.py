@@ -16,14 +16,14 @@ import astra_dict as ad
 
 
 def simulate(path: Path, views: int, seed: int) -> Path:
-    """Save counts, flats and angles of twelve slices through a rod of foam."""
+    """Save counts, flats and angles of ten slices through a rod of foam."""
     rng = np.random.default_rng(seed)
     size, angles = 64, np.linspace(0, np.pi, views, endpoint=False)
     rod = np.hypot(*np.indices((size, size)) - (size - 1) / 2) < 0.42 * size
-    foam = 0.04 * rod * (ndimage.gaussian_filter(rng.standard_normal((12, size, size)), 3) > -0.015)
+    foam = 0.04 * rod * (ndimage.gaussian_filter(rng.standard_normal((10, size, size)), 3) > -0.015)
     projector = ad.Projector(astra.create_proj_geom("parallel", 1.0, size, angles), astra.create_vol_geom(size, size))
     integrals = np.stack([projector.forward(image) for image in foam], axis=1)
-    flats = rng.poisson(20_000, (10, 12, size))
+    flats = rng.poisson(20_000, (8, 10, size))
     np.savez(path, projections=rng.poisson(20_000 * np.exp(-integrals)), flats=flats, angles=np.rad2deg(angles))
     return path
 

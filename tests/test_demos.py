@@ -49,10 +49,10 @@ def test_the_sirt_script_gains_from_its_prior(run):
 
 
 def test_the_flaws_demo_keeps_both_flaws(run, tmp_path):
-    tv, ours = np.reshape(re.findall(r"(\d+)%", run("flaws.py", "--quick", "-o", tmp_path / "f.png")), (2, 2)).astype(
-        int
-    )
-    assert (ours >= tv).all() and (tmp_path / "f.png").exists()
+    printed = run("flaws.py", "--quick", "-o", tmp_path / "f.png")
+    tv, ours, tv_in_volume, _, ours_in_volume = np.reshape(re.findall(r"(\d+)%", printed), (5, 2)).astype(int)
+    assert (ours >= tv).all() and (ours_in_volume >= tv_in_volume).all() and (tmp_path / "f.png").exists()
+    assert printed.endswith("sound sample: 0\n")
 
 
 def test_the_measured_scan_demo_finds_centres_and_wins(run, composite, tmp_path):

@@ -20,6 +20,7 @@ MEMBERS = {
     "Projector": ["forward", "backward"],
     "Scan": ["sinogram"],
 }
+INNER_FIELDS = {"models", "tiles", "cubes", "blocks"}
 MADE_FOR_THE_CALLER = {"Mixture", "Scan", "Result", "Interrupted"}
 
 
@@ -35,7 +36,7 @@ def interface():
         yield from (f"{name}.{method}{signature(getattr(member, method))}" for method in MEMBERS.get(name, []))
         if dataclasses.is_dataclass(member):
             fields = (field.name for field in dataclasses.fields(member))
-            yield from (f"{name}.{field}" for field in fields if field[0] != "_" and field not in ("models", "tiles"))
+            yield from (f"{name}.{field}" for field in fields if field[0] != "_" and field not in INNER_FIELDS)
     for kind, prepare in reconstruction._PREPARE.items():
         yield f"parameters of a {kind}: {signature(prepare).partition('*, ')[2][:-1]}"
     yield "plugin options: " + ", ".join(plugin._PLUGIN_OPTIONS + plugin._GPU_OPTIONS)

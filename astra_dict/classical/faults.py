@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
-from ..fitting.fault_signs import GROSS, has_stripes, mirrored, robust_deviation, spikes, without_twin
+from ..fitting.fault_signs import GROSS, has_stripes, mirrored, robust_deviation, spikes, suspect_readings, without_twin
 from ..fitting.holdout import noise_pull
 from ..fitting.noise import estimate_noise
 from ..fitting.problem import Problem
@@ -58,12 +58,12 @@ def without_faults(problem: Problem) -> tuple[Problem, Faults]:
     stripes, mended = offsets != 0, problem
     noise, axis = np.float32(estimate_noise(problem)), float(np.mean(axis_rays(problem.projector)))
     readings, roots = fill_masked(problem.sinogram, weights > 0) / noise, np.sqrt(weights)
-    suspects = spikes(readings, roots)
-    is_striped = has_stripes(readings, weights, axis) or has_stripes(readings, weights * ~suspects, axis)
-    if (is_striped or suspects.any()) and weights.shape[-2] >= _FEWEST_VIEWS:
+    suspects = suspect_readings(readings, roots)
+    is_striped = has_stripes(readings, weights, axis) | has_stripes(readings, weights * ~suspects, axis)
+    if (is_striped.any() or suspects.any()) and weights.shape[-2] >= _FEWEST_VIEWS:
         strength = _STIFFNESS * noise_pull(problem, float(noise))
         solver = TotalVariation(problem, strength)
-        for steps in [_FIRST_STEPS] + [1] * (_ROUNDS if is_striped else 0):
+        for steps in [_FIRST_STEPS] + [1] * (_ROUNDS if is_striped.any() else 0):
             solver.restart(strength, mended)
             for _ in range(steps):
                 solver.step()
@@ -72,8 +72,8 @@ def without_faults(problem: Problem) -> tuple[Problem, Faults]:
             spread = np.maximum(robust_deviation(misses), 1)
             outliers = suspects & (np.abs(misses) > GROSS * spread) & spikes(residual - offsets, roots)
             lowered = weights / np.where(outliers, (misses / spread) ** 4, 1)
-            if is_striped:
-                offsets, stripes = _offsets(residual, lowered, axis)
+            if is_striped.any():
+                offsets, stripes = (is_striped * found for found in _offsets(residual, lowered, axis))
             is_sound = not outliers.any() and not offsets.any()
             mended = problem if is_sound else Problem(problem.projector, problem.sinogram - noise * offsets, lowered)
     return mended, Faults(noise * offsets[..., 0, :], stripes[..., 0, :], outliers)

@@ -10,8 +10,10 @@ from ..runtime.arrays import Array
 
 GROSS = 5.0  # deviations from which a reading or a column stands out of any number of sound ones
 _AROUND = 7  # rays; a fault up to half as wide stands out of their median
+_BEND = (-0.5, 1, -0.5)
 _LONE = 0.3  # of an outlier's height, at most, in the rays beside it
 _ARCS = 12  # stretches of views, in which the sample looks different and a stripe the same
+_RIM = 2.5  # a chord's length bends about twice as much at the edge as it slopes three rays further in
 _EXCESS = 1.3  # over the scatter that chance gives a column's mean
 
 
@@ -22,9 +24,16 @@ def robust_deviation(values: Array) -> Array:
     return 1.4826 * np.take_along_axis(sizes, np.maximum(middle, 0), -1)
 
 
-def spikes(sinogram: Array, roots: Array) -> Array:
-    """Lone readings that stand far out of their view. `roots` are those of the weights."""
-    heights = roots * (sinogram - ndimage.median_filter(sinogram, _AROUND, axes=(-1,)))
+def suspect_readings(sinogram: Array, roots: Array) -> Array:
+    """Where a view bends sharply one way, and the other way beside it. `roots` are those of the weights."""
+    bends = roots * ndimage.correlate1d(sinogram, _BEND, axis=-1)
+    beside = (np.roll(bends, -1, -1) + np.roll(bends, 1, -1)) * np.sign(bends)
+    return (np.abs(bends) > GROSS * np.maximum(robust_deviation(bends), 1)) & (beside < -_LONE * np.abs(bends))
+
+
+def spikes(residual: Array, roots: Array) -> Array:
+    """Lone readings that stand far out of a view's residual."""
+    heights = roots * (residual - ndimage.median_filter(residual, _AROUND, axes=(-1,)))
     sizes, usual = np.abs(heights), np.maximum(robust_deviation(heights), 1)
     # A thin wall seen edge-on stands out too, but the detector's blur spreads it to the next rays.
     beside = np.maximum(*(np.roll(heights, shift, -1) * np.sign(heights) for shift in (-1, 1)))
@@ -45,16 +54,24 @@ def without_twin(columns: Array, axis: float) -> Array:
     return is_alone * (columns - twins * (twins * columns > 0))
 
 
-def has_stripes(sinogram: Array, weights: Array, axis: float) -> bool:
-    """Whether columns keep a roughness of their own through the views, beyond what the sample and the noise explain."""
+def has_stripes(sinogram: Array, weights: Array, axis: float) -> Array:
+    """For each slice, whether columns keep a roughness of their own, beyond what the sample and the noise explain."""
     whole = ndimage.minimum_filter1d(weights, 3, axis=-1)
-    rough = whole * ndimage.correlate1d(sinogram, [-0.5, 1, -0.5], axis=-1)
+    rough = whole * ndimage.correlate1d(sinogram, _BEND, axis=-1)
     starts = np.unique(np.arange(_ARCS) * sinogram.shape[-2] // _ARCS)
-    sums, totals = (np.add.reduceat(one, starts, axis=-2) for one in (rough, whole))
+    sums, totals = (np.add.reduceat(one, starts, axis=-2, dtype=np.float64) for one in (rough, whole))
     total = np.maximum(totals.sum(-2, keepdims=True), 1e-30)
     means = sums.sum(-2, keepdims=True) / total
     chance = np.sum((sums - totals * means) ** 2, -2, keepdims=True) / total**2 * len(starts) / max(len(starts) - 1, 1)
     chance = np.sqrt(np.maximum(ndimage.uniform_filter1d(chance, _AROUND, axis=-1), 1.5 / total))
     odd = (means - mirrored(means, axis)) / np.hypot(chance, mirrored(chance, axis))
     is_rough = robust_deviation(odd * (total > 1e-30)) > _EXCESS + 3 / np.sqrt(means.shape[-1])
-    return bool(is_rough.any() or np.any(np.abs(without_twin(means, axis)) > GROSS * chance))
+    is_gross = np.abs(without_twin(means, axis)) > np.maximum(GROSS * chance, _rim_bends(sinogram, weights))
+    return is_rough | is_gross.any(-1, keepdims=True)
+
+
+def _rim_bends(sinogram: Array, weights: Array) -> Array:
+    """How sharply the edge of a cylinder near the axis may bend the mean view, given the slopes on either side."""
+    mean = np.sum(weights * sinogram, -2, keepdims=True) / np.maximum(weights.sum(-2, keepdims=True), 1e-30)
+    slopes = ndimage.median_filter(np.diff(mean, append=mean[..., -1:]), 3, axes=(-1,))
+    return _RIM * np.abs(np.roll(slopes, -3, -1) - np.roll(slopes, 4, -1))

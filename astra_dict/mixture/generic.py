@@ -29,7 +29,7 @@ def smooth_covariance(shape: tuple[int, ...], normal: Array | None = None) -> Ar
     covariance = np.exp(-np.sqrt(squares), dtype=np.float32).ravel()[places[:, None] - places + places[-1]]
     covariance -= covariance.mean(0)
     covariance -= covariance.mean(1, keepdims=True)
-    return covariance / covariance.diagonal().mean()
+    return covariance / (covariance.diagonal().mean() or 1)
 
 
 def _normals(shape: tuple[int, ...]) -> Array:

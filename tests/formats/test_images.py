@@ -50,10 +50,10 @@ def test_stacks_and_folders_by_rows(tmp_path):
     np.testing.assert_allclose(found, [*stack[8:11]] * 2, rtol=1e-6)
 
 
-def test_a_long_stack_is_sampled_evenly(tmp_path, monkeypatch):
+def test_a_long_stack_is_sampled_in_a_run_of_consecutive_slices(tmp_path, monkeypatch):
     monkeypatch.setattr(images, "_ENOUGH_PIXELS", 3 * BYTES.size)
     np.save(tmp_path / "stack.npy", SMOOTH + np.arange(30)[:, None, None])
-    assert [int(image.mean()) for image in read_images(tmp_path / "stack.npy")] == [5, 15, 25]
+    assert [int(image.mean()) for image in read_images(tmp_path / "stack.npy")] == [15, 16, 17]
 
 
 @pytest.mark.parametrize(("name", "blank"), [("slice.png", 0), ("slice.png", 128), ("slice.jpg", 0)])

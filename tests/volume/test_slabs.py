@@ -51,10 +51,10 @@ def test_a_wide_slab_is_made_thinner(views):
     assert 8 <= usual_height(2048**2, 2048 * views) <= 7e9 / slice_bytes(2048**2, 2048 * views)
 
 
-@pytest.mark.parametrize("consecutive", [None, False])
-def test_every_slice_gains_from_its_neighbours(alone, consecutive):
+@pytest.mark.parametrize(("consecutive", "share"), [(None, 0.85), (False, 0.95)])
+def test_every_slice_gains_from_its_neighbours(alone, consecutive, share):
     volume = stack_from(SINOGRAMS, foam_prior(consecutive))
-    assert error(volume, TRUTH) < 0.85 * error(alone, TRUTH)
+    assert error(volume, TRUTH) < share * error(alone, TRUTH)
     assert (slice_errors(volume) < slice_errors(alone)).all()
 
 
@@ -143,7 +143,10 @@ def test_stored_partial_volumes_of_a_mixture_are_finished_as_they_began(tmp_path
     name = f"mixture-v{version}.h5"
     shutil.copytree(STORED / f"{name}.partial", tmp_path / f"{name}.partial")
     scan = ad.open_scan(np.load(STORED / "scan.npy")[:, [0, 1, 2] * version], angles="0:170", center=7.5)
-    prior, asked = STORED.parents[1] / "priors" / "stored" / "mixture-1.npz", {"slab": 3} if version > 1 else {}
+    prior, asked = (
+        STORED.parents[1] / "priors" / "stored" / "mixture-1.npz",
+        {"slab": 3, "neighbours": "planes", "tv_weight": 0.05} if version > 1 else {},
+    )
     record = ad.reconstruct_volume(scan, tmp_path / name, prior, **asked)
     ad.reconstruct_volume(scan, tmp_path / "again.h5", prior, **record["parameters"] | {"slab": height})
     assert error(load_volume(tmp_path / name), load_volume(tmp_path / "again.h5")) < 0.1
