@@ -63,6 +63,8 @@ def _safe(name: str, value: Any) -> Any:
         if not value.isascii() or not value or set(value) & set(",;"):
             raise ValueError(f"{name}={value!a} cannot pass through ASTRA; use ASCII text without commas or semicolons")
         return value
+    if isinstance(value, bool | np.bool_) and name == "faults":
+        return int(value)
     if np.ndim(value) == 0:
         return finite_number(np.asarray(value).item(), name)
     array = real_array(value, name, np.float64)
@@ -78,6 +80,7 @@ class DictPlugin(astra.plugin.ReconstructionAlgorithm2D):
       prior (required)  a prior object, the path of a prior file, or a (pixels, atoms) array
       patch_shape       (rows, columns) of such an array's patches, if they are not square
       strength          the one knob; 1 by default, and larger is smoother
+      faults            0 leaves stripes and outliers in; by default they are corrected
       weights           (views, rays) weights; 0 masks a ray
       SinogramMaskId, MinConstraint, MaxConstraint, GPUindex
                         as in SIRT; the constraints clip the result

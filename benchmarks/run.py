@@ -23,6 +23,8 @@ BENCHMARKS = {
     "growth": "mixture.growth",
     "large-slice": "mixture.large_slice",
     "volumes": "volumes.run",
+    "seams": "slabs.seams",
+    "slab-memory": "slabs.memory",
     "limits": "limits.run",
     "start-up": "limits.start_up",
 }

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 _FLAGS: dict[str, tuple[Any, Any, str, str]] = {  # name: (type, default, metavar, help)
-    "angles": (str, None, "FILE|START:STOP", "Angles in degrees: a list, an HDF5 dataset, or a range with both ends."),
+    "angles": (str, None, "FILE|START:STOP", "A list, table, log or .mdoc, an HDF5 dataset, or a range in degrees."),
     "angle_unit": (str, None, "degrees|radians", "Overrides the unit that is stated or guessed."),
     "center": (str, "auto", "auto|C", "Detector column of the axis, from 0 and before binning."),
     "rows": (str, None, "A:B", "Detector rows from A up to, but without, B."),

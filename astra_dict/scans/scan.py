@@ -108,7 +108,7 @@ def open_scan(
     Parameters
     ----------
     scan : path or array
-        An HDF5, TIFF, NumPy or MRC file, a folder of TIFFs, or a 2-D or 3-D array.
+        An HDF5, NumPy or MRC file, a TIFF, FITS, EDF or PNG file or a folder of them, or a 2-D or 3-D array.
     angles : array, str or path
         An array is in radians. Text is as on the command line: a file, an HDF5 dataset or ``"START:STOP"`` in degrees.
     angle_unit : "degrees" or "radians"

@@ -1,0 +1,115 @@
+"""Slabs: their seams, their memory, and their time beside another version of the package.
+
+python benchmarks/slabs.py OTHER_CHECKOUT
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import astra
+import numpy as np
+from scipy import ndimage
+
+import astra_dict as ad
+
+
+def grains(seed: int, slices: int, size: int, length: float = 2.5) -> np.ndarray:
+    """Bright grains in a grey binder, `length` slices long."""
+    noise = np.random.default_rng(seed).standard_normal((slices, size, size), np.float32)
+    field = ndimage.gaussian_filter(noise, (length, 2.5, 2.5), mode="wrap")
+    return (0.55 + 0.15 * np.tanh(3 * field / field.std())) / size
+
+
+def scan(truth: np.ndarray, views: int, photons: int = 20_000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The truth cut to a cylinder, its (slices, views, rays) counts over the flat field, and the angles."""
+    size, angles = truth.shape[1], np.linspace(0, np.pi, views, endpoint=False)
+    rod = np.float32(truth * np.clip(0.47 * size - np.hypot(*np.indices((size, size)) - (size - 1) / 2), 0, 1))
+    projector = ad.Projector(astra.create_proj_geom("parallel", 1.0, size, angles), astra.create_vol_geom(size, size))
+    clean = np.array([projector.forward(image) for image in rod])
+    return rod, np.float32(np.random.default_rng(0).poisson(photons * np.exp(-clean)) / photons), angles
+
+
+def solve(transmission: np.ndarray, angles: np.ndarray, prior: ad.Mixture, **options: object) -> np.ndarray:
+    slices, _, size = transmission.shape
+    geometry = (
+        astra.create_proj_geom("parallel3d", 1, 1, slices, size, angles),
+        astra.create_vol_geom(size, size, slices),
+    )
+    return ad.reconstruct_stack(-np.log(transmission), *geometry, prior, weights=transmission, **options)[:, ::-1]
+
+
+def seams() -> list[str]:
+    lines = []
+    for name, length in (("grains", 2.5), ("fibres", 12)):
+        truth, transmission, angles = scan(grains(0, 128, 64, length), 12)
+        volume = solve(transmission, angles, ad.learn_mixture(grains(1, 96, 64, length), n_patches=100_000))
+        steps, true_steps = (np.linalg.norm(np.diff(one, axis=0), axis=(1, 2)) for one in (volume, truth))
+        around = ndimage.correlate1d(steps, [0.25, 0.25, 0, 0.25, 0.25], mode="mirror")
+        lines.append(
+            f"128 slices of {name} in three slabs: a pair differs at most {np.max(steps / around):.2f} times as much as "
+            f"the four around it, and on average {steps.mean() / true_steps.mean():.2f} times as much as the truth's"
+        )
+    return lines
+
+
+def peak_megabytes(slices: int, size: int, views: int, folder: Path) -> float:
+    """Of one process that streams a volume. Eight iterations pass through every stage of the forty."""
+    _, transmission, angles = scan(grains(0, 8, size), views)
+    np.save(folder / "scan.npy", transmission[np.arange(slices) % 8].swapaxes(0, 1))
+    code = f"""
+import pathlib, re, astra_dict as ad, astra_dict.mixture.solver as solver
+solver._SLAB_ITERATIONS = 8
+scan = ad.open_scan("scan.npy", angles="0:{np.rad2deg(angles[-1])}", layout="projections", center={(size - 1) / 2}, tilt=0)
+known = dict(gain={64 / size}, offset=0, prior_weight=1, final_level=0.2, neighbours="cubes")
+record = ad.reconstruct_volume(scan, "volume.h5", "prior.npz", workers=1, overwrite=True, **known)
+assert record["parameters"]["slab"] >= 32
+print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+"""
+    return (
+        int(subprocess.run([sys.executable, "-c", code], cwd=folder, check=True, stdout=subprocess.PIPE).stdout) / 1e3
+    )
+
+
+def memory() -> list[str]:
+    with tempfile.TemporaryDirectory() as name:
+        ad.learn_mixture(grains(1, 64, 64), n_patches=100_000).save(Path(name) / "prior.npz")
+        few, many = (peak_megabytes(slices, 128, 24, Path(name)) for slices in (48, 480))
+        wide = peak_megabytes(32, 2048, 100, Path(name))
+    return [
+        f"Peak memory at 128 x 128: 48 slices {few:.0f} MB, 480 slices {many:.0f} MB",
+        f"A slab of 32 x 2048 x 2048 from 100 views: {wide:.0f} MB",
+    ]
+
+
+def timed_here() -> None:
+    """Print the seconds and errors of whichever package is imported, search included."""
+    prior = ad.learn_mixture(grains(1, 48, 128) * 128)
+    solve(*scan(grains(0, 8, 32), 8)[1:], ad.learn_mixture(grains(1, 16, 32), n_patches=5000))  # compiles
+    for slices, size, views, photons in ((24, 128, 16, 20_000), (12, 310, 25, 20_000), (24, 256, 96, 1000)):
+        truth, transmission, angles = scan(grains(0, slices, size), views, photons)
+        start = time.perf_counter()
+        error = np.linalg.norm(solve(transmission, angles, prior) - truth) / np.linalg.norm(truth)
+        print(f"{slices} x {size} x {size}, {views} views;{time.perf_counter() - start};{error}")
+
+
+def beside(other: str) -> list[str]:
+    def run(path: str) -> list[list[str]]:
+        command = [sys.executable, "-c", "import slabs; slabs.timed_here()"]
+        settings = {"cwd": Path(__file__).parent, "env": os.environ | {"PYTHONPATH": os.path.abspath(path)}}
+        return [line.split(";") for line in subprocess.check_output(command, text=True, **settings).splitlines()]
+
+    return [
+        f"{job}: {float(ours):.1f} s against {float(theirs):.1f} s, {float(ours) / float(theirs):.2f} of its time; "
+        f"error {float(error):.4f} against {float(their_error):.4f}"
+        for (job, ours, error), (_, theirs, their_error) in zip(
+            run(str(Path(__file__).parents[1])), run(other), strict=True
+        )
+    ]
+
+
+if __name__ == "__main__":
+    print("\n".join(beside(sys.argv[1])))
