@@ -38,7 +38,7 @@ def run() -> list[str]:
             partial(stream, line.copy(), line, 50_000),
             lambda: projector.backward(projector.forward(image)),
             partial(log_densities, points, 1, len(finest.tables(0.125).surprise), table),
-            partial(finest.apply, standard[None], 0.125, 0.5, rng),
+            partial(finest.apply, standard[None], 0.125, True, rng),
             repeats=7,
         )
     peak, taps = 1024**3 / product, 4 * 520**2 * 50 / pair

@@ -57,12 +57,12 @@ def seams() -> list[str]:
 
 
 def peak_megabytes(slices: int, size: int, views: int, folder: Path) -> float:
-    """Of one process that streams a volume. Eight iterations pass through every stage of the forty."""
+    """Of one process that streams a volume. Eight iterations pass through every stage of a whole run."""
     _, transmission, angles = scan(grains(0, 8, size), views)
     np.save(folder / "scan.npy", transmission[np.arange(slices) % 8].swapaxes(0, 1))
     code = f"""
 import pathlib, re, astra_dict as ad, astra_dict.mixture.solver as solver
-solver._SLAB_ITERATIONS = 8
+solver._ITERATIONS = 8
 scan = ad.open_scan("scan.npy", angles="0:{np.rad2deg(angles[-1])}", layout="projections", center={(size - 1) / 2}, tilt=0)
 known = dict(gain={64 / size}, offset=0, prior_weight=1, final_level=0.2, neighbours="cubes")
 record = ad.reconstruct_volume(scan, "volume.h5", "prior.npz", workers=1, overwrite=True, **known)

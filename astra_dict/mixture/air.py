@@ -8,8 +8,7 @@ from ..runtime.arrays import Array
 from .prior import Mixture
 
 _AIR = 0.15  # of the sample's typical grey
-_EDGE_BLUR, _TEXTURE_BLUR = 1.0, 4.0  # pixels; the first keeps the outline, the second evens the texture out
-_RIM = 8  # pixels, which that blur mixes with air
+BLURS = (1.0, 4.0)  # pixels; the first keeps the outline, the second evens the texture out, and texture lies between
 
 
 def blurred(image: Array, width: float) -> Array:
@@ -18,13 +17,13 @@ def blurred(image: Array, width: float) -> Array:
 
 
 def not_air(image: Array) -> Array:
-    smooth = blurred(image.astype(np.float64), _TEXTURE_BLUR)
+    smooth = blurred(image.astype(np.float64), BLURS[1])
     return smooth > _AIR * np.sum(smooth**2) / max(np.abs(smooth).sum(), 1e-300)
 
 
 def interior(sample: Array) -> Array:
-    """What lies well inside the part that is `not_air`."""
-    return ndimage.minimum_filter(sample, 2 * _RIM - 1, axes=(-2, -1))
+    """What lies well inside the part that is `not_air`, beyond what its blur mixes with air."""
+    return ndimage.minimum_filter(sample, int(4 * BLURS[1]) - 1, axes=(-2, -1))
 
 
 @per_prior
@@ -39,5 +38,5 @@ def silhouette(image: Array) -> Array:
     """The sample in one slice as one even grey, with a sharp outline."""
     if not (inside := not_air(image)).any():
         return np.zeros_like(image)
-    inside = ndimage.binary_fill_holes(blurred(image, _EDGE_BLUR) > np.median(image[inside]) / 2)
+    inside = ndimage.binary_fill_holes(blurred(image, BLURS[0]) > np.median(image[inside]) / 2)
     return inside * np.float32(image.sum() / max(inside.sum(), 1))

@@ -9,7 +9,7 @@ from .gaussians import density_table, log_densities
 _ROUNDS = 12
 _BATCH_PER_GROUP = 300
 _SMALLEST_GROUP = 10
-_CHUNK = 4096
+CHUNK = 4096
 
 
 def fit_groups(
@@ -38,7 +38,7 @@ def _likeliest(points: Array, weights: Array, means: Array, covariances: Array, 
     def assign(span: tuple[int, int]) -> Array:
         return log_densities(points[slice(*span)], 0, points.shape[1], table).argmax(1)
 
-    return np.concatenate(parallel_map(assign, spans(len(points), _CHUNK)))
+    return np.concatenate(parallel_map(assign, spans(len(points), CHUNK)))
 
 
 def _moments(points: Array, labels: Array) -> tuple[Array, Array, Array]:

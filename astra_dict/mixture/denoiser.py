@@ -16,14 +16,11 @@ from .patch_filter import PatchFilter
 from .patch_grid import Shape, as_slab
 from .prior import Mixture, PatchModel
 
-_FINE_SPACING, _WIDE_SPACING = 0.5, 0.4  # between patches, in patch sides
-_THINNING = 2  # of those spacings in a slab, whose patches overlap across the slices instead
 _FLAT_SAY = 0.5  # of a slice's own patches, beside those that span slices
 _CALIBRATION_LEVELS = (0.25, 1.0, 2.0)
 _CALIBRATION_PIXELS = 192**2
-# A scan's errors reach further than white noise does, so larger patches get more say than denoising alone gives them.
-_BASE_SHARE, _SHARE_GAIN = 0.2, 0.7
-_SMOOTH_SHARE = 0.7  # at least, on smooth shapes, whose extent a small patch cannot see
+# A lone slice's errors reach further than white noise, so larger patches get more say than denoising gives them.
+_BASE_SHARE = 0.25
 
 
 class Cascade:
@@ -58,9 +55,9 @@ class Cascade:
                 self._outlined = air, twin
             return self._outlined[1]
 
-    def start(self, slab: Array, level: float, rng: np.random.Generator, thinning: float, air: float) -> Array:
+    def start(self, slab: Array, level: float, rng: np.random.Generator, is_alone: bool, air: float) -> Array:
         """The estimate of the smallest patches."""
-        return self.filters(slab.shape)[0].apply(slab, level, _FINE_SPACING * thinning, rng, air=air)
+        return self.filters(slab.shape)[0].apply(slab, level, is_alone, rng, air=air)
 
     def correct(
         self,
@@ -68,26 +65,26 @@ class Cascade:
         slab: Array,
         level: float,
         rng: np.random.Generator,
-        thinning: float,
+        is_alone: bool,
         air: float,
         say: float = 1,
     ) -> None:
         """Let each larger size amend an estimate, in place."""
         for wide, shares in zip(self.filters(slab.shape)[1:], self._shares, strict=True):
             share = np.interp(np.log(level), np.log(_CALIBRATION_LEVELS), shares)
-            by_atom = (say * (share + max(_SMOOTH_SHARE - share, 0) * wide.smoothness)).astype(np.float32)
-            denoised += wide.apply(slab, level, _WIDE_SPACING * thinning, rng, denoised, by_atom, air)
+            share += _BASE_SHARE * (1 - share) if is_alone else 0
+            denoised += wide.apply(slab, level, is_alone, rng, denoised, say * float(share), air)
 
     def _calibrate(self, clean: Array, level: float) -> list[float]:
         """How far each larger size should overrule the smaller ones: much on regular texture, little on random."""
         rng, shares, (finest, *wider) = np.random.default_rng(0), [], self.filters(clean.shape)
         noisy = np.nan_to_num(clean) + np.float32(level) * rng.standard_normal(clean.shape, np.float32)
-        denoised = finest.apply(noisy, level, _FINE_SPACING, rng)
+        denoised = finest.apply(noisy, level, True, rng)
         for wide in wider:
-            change = wide.apply(noisy, level, _WIDE_SPACING, rng, less=denoised) * ~np.isnan(clean)
+            change = wide.apply(noisy, level, True, rng, less=denoised) * ~np.isnan(clean)
             best = np.nansum(change * (clean - denoised)) / max(np.vdot(change, change), 1e-30)
             denoised += np.float32(best) * change
-            shares.append(float(np.clip(_BASE_SHARE + _SHARE_GAIN * best, _BASE_SHARE, 1)))
+            shares.append(float(np.clip(best, 0, 1)))
         return shares
 
 
@@ -112,9 +109,9 @@ class Denoiser:
 
     def __call__(self, image: Array, level: float, rng: np.random.Generator, air: float) -> Array:
         slab, is_alone = as_slab(image), self._neighbours == "none"
-        denoised = self._flat.start(slab, level, rng, 1, air) if is_alone else self._across(slab, level, rng, air)
+        denoised = self._flat.start(slab, level, rng, True, air) if is_alone else self._across(slab, level, rng, air)
         # Wide flat patches serve slabs too: what few views miss of a fibre is missed alike in every slice.
-        self._flat.correct(denoised, slab, level, rng, 1 if is_alone else _THINNING, air, 1 if is_alone else _FLAT_SAY)
+        self._flat.correct(denoised, slab, level, rng, is_alone, air, 1 if is_alone else _FLAT_SAY)
         return denoised.reshape(image.shape)
 
     def _across(self, slab: Array, level: float, rng: np.random.Generator, air: float) -> Array:
@@ -123,14 +120,14 @@ class Denoiser:
             denoised = np.zeros_like(slab)
             for normal in (1, 2):
                 planes = np.ascontiguousarray(slab.swapaxes(0, normal))
-                denoised += self._flat.start(planes, level, rng, _THINNING, air).swapaxes(0, normal)
+                denoised += self._flat.start(planes, level, rng, False, air).swapaxes(0, normal)
             denoised *= (1 - _FLAT_SAY) / 2
-            denoised += _FLAT_SAY * self._flat.start(slab, level, rng, _THINNING, air)
+            denoised += _FLAT_SAY * self._flat.start(slab, level, rng, False, air)
             return denoised
-        denoised = self._cubes.start(slab, level, rng, _THINNING, air)
-        self._cubes.correct(denoised, slab, level, rng, _THINNING, air)
+        denoised = self._cubes.start(slab, level, rng, False, air)
+        self._cubes.correct(denoised, slab, level, rng, False, air)
         ends = [0, -1]
-        denoised[ends] += _FLAT_SAY * (self._flat.start(slab[ends], level, rng, 1, air) - denoised[ends])
+        denoised[ends] += _FLAT_SAY * (self._flat.start(slab[ends], level, rng, True, air) - denoised[ends])
         return denoised
 
 

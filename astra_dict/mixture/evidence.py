@@ -10,7 +10,7 @@ from ..fitting.problem import Problem
 from ..runtime.arrays import Array
 from .air import interior, not_air, shows_air
 from .denoiser import Denoiser, cascade_of
-from .grey import Grey, by_levels, by_texture, training_levels
+from .grey import NEAR, Grey, by_levels, by_texture, training_levels
 from .patch_filter import PatchFilter
 from .patch_grid import as_slab, extract, spread_corners
 from .prior import Mixture
@@ -20,8 +20,7 @@ _PRIOR_WEIGHT = 0.6  # up to the usual undersampling
 _USUAL_PIXELS_A_VIEW = 8  # across the image
 _TRIAL_ITERATIONS = 10
 _TRIAL_CAUTION = 2.0  # a short run has less time to shed noise, and is at its best with this much more prior
-_JUDGING_LEVEL = 0.5  # how closely a trial shows a patch, in standard grey
-_SHIFTS = np.linspace(-0.4, 0.4, 21)  # of the mean, in standard grey
+JUDGING_LEVEL = 0.5  # how closely a trial shows a patch, in standard grey
 _FEWEST = 100  # pixels or patches from which a share or a level is taken
 
 
@@ -111,14 +110,17 @@ class Evidence:
         if len(patches) < _FEWEST or shows_air(prior):  # air's own level is surer
             return grey
         standard = (patches - np.float32(grey.mean)) / np.float32(grey.deviation)
-        return grey._replace(mean=grey.mean + grey.deviation * judge.likeliest_shift(standard, _JUDGING_LEVEL, _SHIFTS))
+        return grey._replace(
+            mean=grey.mean
+            + grey.deviation * judge.likeliest_shift(standard, JUDGING_LEVEL, np.linspace(-NEAR, NEAR, 23))
+        )
 
     def unfamiliar_share(self, prior: Mixture, trial: Trial) -> float:
         """The share of the sample that fits no learned group, leaving out its outline, voids and cracks."""
         judge, patches = self._inner_patches(prior, trial.image)
         solid = patches[patches.min(1) > 0.4 * np.median(patches, axis=1)]
         standard = (solid - np.float32(trial.settings.mean)) / np.float32(trial.settings.deviation)
-        return float(judge.unfamiliar(standard, _JUDGING_LEVEL).mean()) if len(solid) >= _FEWEST else 0.0
+        return float(judge.unfamiliar(standard, JUDGING_LEVEL).mean()) if len(solid) >= _FEWEST else 0.0
 
     def _inner_patches(self, prior: Mixture, image: Array) -> tuple[PatchFilter, Array]:
         """The filter of middling size, and patches for it from all over the sample's interior."""

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..runtime.arrays import Array
 
+GENERIC_WEIGHT = 0.1  # of all generic groups, against 1 for the learned ones
 FLAT = (0.02, 0.15)  # standard deviations within a patch, in standard grey
 _ROUND = (0.6, 3.0)
 _EDGES = (1.2, 4.0)
-_ORIENTATIONS = 12
+ORIENTATIONS = 12
 _ELONGATION = 8.0
 
 
@@ -34,7 +35,7 @@ def smooth_covariance(shape: tuple[int, ...], normal: Array | None = None) -> Ar
 
 def _normals(shape: tuple[int, ...]) -> Array:
     """Of edges: those within the slices and, for a patch that spans several, as many that lean, and the level one."""
-    turns = np.arange(_ORIENTATIONS) * np.pi / _ORIENTATIONS
+    turns = np.arange(ORIENTATIONS) * np.pi / ORIENTATIONS
     upright = np.column_stack([0 * turns, np.sin(turns), np.cos(turns)])
     leaning = np.column_stack([1 + 0 * turns, np.sin(2 * turns), np.cos(2 * turns)]) / np.sqrt(2)
     return upright if shape[0] == 1 else np.vstack([upright, leaning, [1, 0, 0]])

@@ -12,11 +12,11 @@ from scipy import ndimage
 from ..fitting.problem import Problem
 from ..priors.base import per_prior
 from ..runtime.arrays import Array
-from .air import blurred
+from .air import BLURS, blurred
 from .prior import Mixture
 from .spectra import scan_spectrum
 
-_BAND = (1.0, 4.0)  # widths in pixels of the two Gaussian blurs whose difference measures texture
+NEAR = 0.45  # in deviations, between two grey scales that describe the same phases
 _TEXTURE_BIAS = 1.25  # makes up for the texture that goes with the blurred pilot
 
 
@@ -27,7 +27,7 @@ class Grey(NamedTuple):
 
 @per_prior
 def training_levels(prior: Mixture) -> tuple[float, float]:
-    return levels(np.concatenate([_known_blur(tile, _BAND[0])[~np.isnan(tile)][::3] for tile in prior.tiles]))
+    return levels(np.concatenate([_known_blur(tile, BLURS[0])[~np.isnan(tile)][::3] for tile in prior.tiles]))
 
 
 def levels(greys: Array) -> tuple[float, float]:
@@ -43,7 +43,7 @@ def levels(greys: Array) -> tuple[float, float]:
 
 def by_levels(image: Array, region: Array, training: tuple[float, float]) -> Grey | None:
     """The scale that puts the training images' levels on those of a region, if both have two."""
-    dark, bright = levels(blurred(image, _BAND[0])[region])
+    dark, bright = levels(blurred(image, BLURS[0])[region])
     if not (bright > dark and training[1] > training[0]):
         return None
     deviation = (bright - dark) / (training[1] - training[0])
@@ -56,8 +56,8 @@ def by_texture(problem: Problem, prior: Mixture, noise: float, pilot: Array, reg
     What a blurred pilot image explains is taken off first, and with it most of the sample's outline. `filled` is the
     share of the image that is not air.
     """
-    frequencies, power, noise_power = scan_spectrum(problem, blurred(pilot, _BAND[1]), noise)
-    fine, coarse = (np.exp(-2 * (np.pi * width * frequencies) ** 2) for width in _BAND)
+    frequencies, power, noise_power = scan_spectrum(problem, blurred(pilot, BLURS[1]), noise)
+    fine, coarse = (np.exp(-2 * (np.pi * width * frequencies) ** 2) for width in BLURS)
     band = frequencies * (fine - coarse) ** 2
     energy = max(band @ (power - noise_power), 0.1 * noise_power * max(band.sum(), 1e-3))
     energy *= 2 * np.pi * problem.projector.ray_spacing / np.prod(problem.projector.pixel_size) ** 1.5
@@ -74,7 +74,7 @@ def _training_texture(prior: Mixture) -> float:
     """The mean energy a pixel in the band, without the strongest few blocks: a rim or a holder is not typical."""
     energies = []
     for tile in prior.tiles[:8]:
-        known, (fine, coarse) = ~np.isnan(tile), (_known_blur(tile, width) for width in _BAND)
+        known, (fine, coarse) = ~np.isnan(tile), (_known_blur(tile, width) for width in BLURS)
         energies.append(ndimage.uniform_filter(known * (fine - coarse) ** 2, 32)[known][::37])
     energy = np.concatenate(energies)
     return max(float(np.minimum(energy, np.percentile(energy, 90)).mean()), 1e-4)

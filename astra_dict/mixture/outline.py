@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import ndtr
 
+from .generic import GENERIC_WEIGHT, ORIENTATIONS
 from .prior import PatchModel
 
-_DIRECTIONS, _DISTANCES = 24, 8  # of an edge from a patch's middle, at most one a pixel; a group for each pair
+_DISTANCES = 8  # of an edge from a patch's middle, at most one a pixel; each has a group for every direction
 _EXAMPLES = 200
 _BLUR = (0.25, 0.7)  # pixels
-_WEIGHT = 0.1  # of all these groups, against 1 for the learned ones
 
 
 def with_outline(model: PatchModel, air: float) -> PatchModel:
@@ -17,10 +17,10 @@ def with_outline(model: PatchModel, air: float) -> PatchModel:
     _, y, x = np.indices(model.shape).reshape(3, -1) - (side - 1) / 2
     texture = basis @ model.second_moment @ basis.T
     means, covariances, distances = [], [], min(_DISTANCES, side)
-    for direction, distance in np.ndindex(_DIRECTIONS, distances):
+    for direction, distance in np.ndindex(2 * ORIENTATIONS, distances):
         turn, shift = rng.uniform(-0.6, 0.6, (2, _EXAMPLES, 1))  # neighbouring groups overlap a little
         angle, offset = (
-            2 * np.pi * (direction + turn) / _DIRECTIONS,
+            np.pi * (direction + turn) / ORIENTATIONS,
             side * ((distance + 0.5 + shift) / distances - 0.5),
         )
         inside = ndtr((x * np.cos(angle) + y * np.sin(angle) - offset) / rng.uniform(*_BLUR, (_EXAMPLES, 1)))
@@ -28,5 +28,5 @@ def with_outline(model: PatchModel, air: float) -> PatchModel:
         moved, masked = air * (inside - usual) @ basis, usual[:, None] * basis
         means.append(air * (1 - usual) @ basis)
         covariances.append(moved.T @ moved / _EXAMPLES + masked.T @ texture @ masked)
-    weights = np.r_[model.weights, np.full(len(means), _WEIGHT / len(means))]
+    weights = np.r_[model.weights, np.full(len(means), GENERIC_WEIGHT / len(means))]
     return PatchModel.of(basis, weights, np.r_[model.means, means], np.r_[model.covariances, covariances], model.shape)

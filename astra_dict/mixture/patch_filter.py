@@ -7,25 +7,22 @@ phase that the training images lack keep the level that the data give them.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.linalg import lapack
 
 from ..runtime.arrays import Array
 from ..runtime.compiled import kernel
 from ..runtime.threads import parallel_map
 from .gaussians import density_table, first_given_rest, leading, log_densities
-from .generic import FLAT, generic_covariances
+from .generic import FLAT, GENERIC_WEIGHT, generic_covariances
 from .patch_grid import bands, differ_from, extract, overlay, scattered_corners
 from .prior import PatchModel
 
-_GENERIC_WEIGHT = 0.1  # of all generic groups, against 1 for the learned ones
 _FLAT_WEIGHT = 1e-4  # on top; air has no rival, and faintly measured texture must not turn into solid blobs
 _FREE_WEIGHT = 0.01  # the probability that a grey level is free
 _FREE_SPREAD = 3.0  # of a free grey level, in standard grey
 # A reconstruction lacks what the views missed, and would pass for a flatter group than it belongs to. So groups are
 # scored as if the image were in doubt by this many noise variances.
 _UNCERTAINTY = 1.3
-_BLUR = 2.5  # pixels; what survives this blur counts as smooth
 _NEGLIGIBLE = 2.0  # groups this far below the best, in log probability, are skipped
 # For speed, coordinates that the noise drowns are left out of the filter, and rather more out of the choice of group.
 _LOST, _UNHEARD = 0.02, 0.25  # of a patch's error
@@ -51,10 +48,8 @@ class PatchFilter:
         self.shape, self.basis = model.shape, np.array(model.basis)
         generic, self._side = generic_covariances(self.basis, self.shape), len(self.basis) ** 0.5
         generic[:, 0, 0] = (10 * _FREE_SPREAD * self._side) ** 2
-        blurred = ndimage.gaussian_filter(self.basis.T.reshape(-1, *self.shape), (0, _BLUR, _BLUR, _BLUR))
-        self.smoothness = np.sum(blurred**2, axis=(1, 2, 3))  # of each basis patch: 1 if constant, near 0 if fine
         self.learned = len(model.weights)
-        self._weights = np.r_[model.weights, np.full(len(generic), _GENERIC_WEIGHT / len(generic))]
+        self._weights = np.r_[model.weights, np.full(len(generic), GENERIC_WEIGHT / len(generic))]
         self._weights[self.learned : self.learned + len(FLAT)] *= _FLAT_WEIGHT
         self._means = np.r_[model.means, np.zeros((len(generic), self.basis.shape[1]), np.float32)]
         self._covariances = np.r_[model.covariances, generic]
@@ -99,20 +94,19 @@ class PatchFilter:
         self,
         slab: Array,
         level: float,
-        spacing: float,
+        overlap: bool,
         rng: np.random.Generator,
         less: Array | None = None,
-        shares: Array | None = None,
+        share: float = 1.0,
         air: float | None = None,
     ) -> Array:
         """The average of the denoised patches; with `less`, of what they add to that slab within the basis.
 
-        The patches lie on randomly placed grids, `spacing` sides apart within the slices and half a side across
-        them. `shares` scales the addition, coordinate by coordinate. Patches that cannot be told from the grey of
-        `air` at this level need no filter.
+        The patches lie on randomly placed grids. They overlap by half across the slices and, with `overlap`, within
+        them. `share` scales the addition. Patches that cannot be told from the grey of `air` need no filter.
         """
         tables, shape = self.tables(level), self.shape
-        strides = tuple(max(1, round(n * share)) for n, share in zip(shape, (0.5, spacing, spacing), strict=True))
+        strides = tuple(max(1, side // 2) if overlap or axis == 0 else side for axis, side in enumerate(shape))
         basis = np.ascontiguousarray(self.basis[:, : tables.biases.shape[1]])
         total, cover = np.zeros_like(slab), np.zeros(slab.shape, np.uint8)
 
@@ -124,7 +118,7 @@ class PatchFilter:
                 points = _denoise(extract(slab, shape, corners) @ basis, *tables)
                 if less is not None:
                     points -= extract(less, shape, corners) @ basis
-                    points *= 1 if shares is None else shares[: basis.shape[1]]
+                    points *= np.float32(share)
                 overlay(points @ basis.T, shape, corners, total, cover)
 
         for apart in bands(scattered_corners(slab.shape, shape, strides, rng), shape, _BATCH):

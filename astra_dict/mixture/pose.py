@@ -11,7 +11,7 @@ from ..priors.patches import PatchSource, symmetries
 from ..runtime.threads import parallel_map
 from .air import shows_air, silhouette
 from .clustering import fit_groups
-from .evidence import Evidence, Trial
+from .evidence import JUDGING_LEVEL, Evidence, Trial
 from .gaussians import density_table, log_densities
 from .learning import relearned
 from .patch_grid import as_slab, at_least, extract, spread_corners
@@ -21,7 +21,7 @@ from .tiles import posed
 
 _ROTATIONS = np.deg2rad(np.arange(0, 90, 7.5))  # a mixture holds its own quarter turns
 _SMALL_PRIOR = {"n_groups": 40, "n_patches": 30_000}
-_SIDE, _WAVES, _GROUPS, _PATCHES, _LEVEL = 16, 27, 16, 2500, 0.5  # of the tiny mixtures that judge rotations
+_SIDE, _WAVES, _GROUPS, _PATCHES = 16, 27, 16, 2500  # of the tiny mixtures that judge rotations
 _CLEAR = 3.0  # log likelihood a patch between the best and worst rotation, below which the texture has no direction
 
 
@@ -58,8 +58,8 @@ def _choose_rotation(trial: Trial, prior: Mixture, scale: float) -> float:
             return np.nan
         patches = source.patches(rng.integers(len(source), size=_PATCHES))
         points = rng.permutation(np.concatenate([patches @ basis[order] for order in symmetries((_SIDE, _SIDE))]))
-        weights, means, covariances = fit_groups(points, _GROUPS, _WAVES, _LEVEL, rng)
-        precisions = np.linalg.inv(covariances + _LEVEL**2 * np.eye(_WAVES))
+        weights, means, covariances = fit_groups(points, _GROUPS, _WAVES, JUDGING_LEVEL, rng)
+        precisions = np.linalg.inv(covariances + JUDGING_LEVEL**2 * np.eye(_WAVES))
         table = density_table(means, precisions, np.log(weights) + np.linalg.slogdet(precisions)[1] / 2)
         return float(logsumexp(log_densities(seen @ basis, 0, _WAVES, table), axis=1).mean())
 

@@ -12,16 +12,14 @@ from ..fitting.holdout import HoldOut, advantage
 from ..fitting.problem import Problem
 from ..runtime.threads import parallel_map
 from .evidence import Evidence, Trial, run_trial
-from .grey import Grey
+from .grey import NEAR, Grey
 from .prior import Mixture
 from .solver import Settings
 
 _REACH = 4  # steps of the weight, at most
 _WORTHWHILE = 0.05  # the share of the held-out error that a move must remove
-_CONVINCING = 2.0  # and by how many standard errors
-_DOUBTFUL = 1.5  # standard errors; short trials on a thin slab flatter lone slices, so a tie goes to the slab
+_CONVINCING = 1.5  # and by how many standard errors
 _WEIGHT_STEP = 2.0
-_NEAR = 0.45  # in deviations, between two grey scales that describe the same phases
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,7 @@ class Search:
         """A slice's settings, carried over to the slab around it.
 
         Takes the first of the `ways` under which some of its slices do not predict held-out rays worse than alone.
+        Short trials on a thin slab flatter lone slices, so a tie goes to the slab.
         """
         holdout, count = HoldOut(slab), len(slab.sinogram)
         if not holdout.usable:
@@ -65,7 +64,7 @@ class Search:
         alone = run_trial(some, self.prior, settings) if "none" in ways else None
         for way in (way for way in ways if way != "none"):
             trial = run_trial(holdout, self.prior, replace(settings, neighbours=way))
-            if alone is None or advantage(alone.misses, some.misses(trial.image[judged])) < _DOUBTFUL:
+            if alone is None or advantage(alone.misses, some.misses(trial.image[judged])) < _CONVINCING:
                 return replace(next(iter(self._by_levels(trial)), settings), neighbours=way)
         return settings
 
@@ -91,7 +90,7 @@ class Search:
         def distance(new: Settings) -> float:
             return float(np.hypot(new.mean - old.mean, new.deviation - old.deviation) / old.deviation)
 
-        return [one for one in sorted(options, key=distance) if distance(one) < _NEAR]
+        return [one for one in sorted(options, key=distance) if distance(one) < NEAR]
 
     def _trials(self, options: Iterable[Settings]) -> list[Trial]:
         return parallel_map(lambda settings: self.evidence.trial(self.prior, settings), dict.fromkeys(options))

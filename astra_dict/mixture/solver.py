@@ -29,7 +29,7 @@ _AIR_PULL = 0.25  # the share of its height that a pixel just above the floor lo
 _AIR_REACH = 0.55  # up to this share of the darkest training grey; a longer reach darkens real phases
 _FILLED = 0.95  # of an image that shows no outline
 _DATA_STEPS = 2
-_ITERATIONS, _SLAB_ITERATIONS = 48, 40
+_ITERATIONS = 44
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class MixtureSolver:
         start: Array | None = None,
     ) -> None:
         is_trial = iterations is not None
-        self.max_iterations = iterations = iterations or (_SLAB_ITERATIONS if problem.is_slab else _ITERATIONS)
+        self.max_iterations = iterations = iterations or _ITERATIONS
         self._denoiser, self._settings, projector = denoiser, settings, problem.projector
         flat = projector.forward(np.ones(projector.image_shape, np.float32))
         standard = (problem.sinogram - np.float32(settings.mean) * flat) / np.float32(settings.deviation)

@@ -59,18 +59,18 @@ def test_a_patch_gets_the_wiener_filter_of_its_group(two_groups, group):
     point = mean + 0.3 * rng.normal(size=16)
     expected = two_groups.basis @ (mean + covariance @ np.linalg.solve(covariance + 0.25 * np.eye(16), point - mean))
     patch = np.float32(two_groups.basis @ point).reshape(1, 4, 4)
-    assert np.allclose(PatchFilter(two_groups).apply(patch, 0.5, 0.5, rng).ravel(), expected, atol=1e-3)
+    assert np.allclose(PatchFilter(two_groups).apply(patch, 0.5, True, rng).ravel(), expected, atol=1e-3)
 
 
 def test_a_grey_level_far_from_its_group_is_left_to_the_data(two_groups):
     patch = np.float32(two_groups.basis @ two_groups.means[0] + 7).reshape(1, 4, 4)
-    assert np.allclose(PatchFilter(two_groups).apply(patch, 0.5, 0.5, np.random.default_rng(0)), patch, atol=1e-2)
+    assert np.allclose(PatchFilter(two_groups).apply(patch, 0.5, True, np.random.default_rng(0)), patch, atol=1e-2)
 
 
 @pytest.mark.parametrize("shape", [(1, 4, 9), (3, 33, 21), (1, 150, 90), (40, 5, 70)])
 def test_patches_cover_every_voxel_evenly(two_groups, shape):
     flat = np.full(shape, -5, np.float32)
-    assert np.allclose(PatchFilter(two_groups).apply(flat, 0.3, 0.5, np.random.default_rng(0)), flat, atol=1e-3)
+    assert np.allclose(PatchFilter(two_groups).apply(flat, 0.3, True, np.random.default_rng(0)), flat, atol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(20))
