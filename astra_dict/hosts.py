@@ -38,17 +38,19 @@ def tomopy_algorithm(tomo: Array, center: Array, recon: Array, theta: Array, **k
     if options.get("prior") is None:
         raise ValueError('tomopy_algorithm needs a prior: pass options={"prior": prior}.')
     shift = _CENTER_SHIFTS[one_of(options.pop("center_origin", "edge"), "center_origin", _CENTER_SHIFTS)]
-    center = np.broadcast_to(center, len(tomo)) if np.size(center) != len(tomo) else np.atleast_1d(center)
 
     with _call_of(tomo, recon, options) as call:
         # The whole stack where it is in reach, so that the outcome does not depend on how it was shared out.
         first = _position(recon)
-        stack, axes = (_around(chunk, first, call.slices) for chunk in (tomo, center))
+        stack, own_axes = _around(tomo, first, call.slices), np.broadcast_to(center, len(tomo))
+        axes = _around(np.atleast_1d(center), first, call.slices) if np.size(center) == len(tomo) else None
+        if axes is None and np.size(center) == 1:
+            axes = np.broadcast_to(center, call.slices)
         is_shared = stack is not None and axes is not None
         with call.lock:
             if is_shared and call.assembly is None:
                 call.assembly = _assemble(stack, axes, theta, recon.shape[1:], shift, options)
-        assembly = call.assembly if is_shared else _assemble(tomo, center, theta, recon.shape[1:], shift, options)
+        assembly = call.assembly if is_shared else _assemble(tomo, own_axes, theta, recon.shape[1:], shift, options)
         if assembly is None:
             recon[...] = 0
         else:

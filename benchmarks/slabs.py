@@ -50,7 +50,7 @@ def seams() -> list[str]:
         steps, true_steps = (np.linalg.norm(np.diff(one, axis=0), axis=(1, 2)) for one in (volume, truth))
         around = ndimage.correlate1d(steps, [0.25, 0.25, 0, 0.25, 0.25], mode="mirror")
         lines.append(
-            f"128 slices of {name} in three slabs: a pair differs at most {np.max(steps / around):.2f} times as much as "
+            f"128 slices of {name} in slabs: a pair differs at most {np.max(steps / around):.2f} times as much as "
             f"the four around it, and on average {steps.mean() / true_steps.mean():.2f} times as much as the truth's"
         )
     return lines
@@ -63,7 +63,8 @@ def peak_megabytes(slices: int, size: int, views: int, folder: Path) -> float:
     code = f"""
 import pathlib, re, astra_dict as ad, astra_dict.mixture.solver as solver
 solver._ITERATIONS = 8
-scan = ad.open_scan("scan.npy", angles="0:{np.rad2deg(angles[-1])}", layout="projections", center={(size - 1) / 2}, tilt=0)
+geometry = dict(angles="0:{np.rad2deg(angles[-1])}", center={(size - 1) / 2}, tilt=0)
+scan = ad.open_scan("scan.npy", layout="projections", **geometry)
 known = dict(gain={64 / size}, offset=0, prior_weight=1, final_level=0.2, neighbours="cubes")
 record = ad.reconstruct_volume(scan, "volume.h5", "prior.npz", workers=1, overwrite=True, **known)
 assert record["parameters"]["slab"] >= 32

@@ -84,7 +84,8 @@ def prepare_mixture(
     middle = problem.part(len(problem.sinogram) // 2) if problem.is_slab else problem
     evidence = Evidence(middle, noise) if searches or None in pose else None
     scale, rotation = choose_pose(evidence, prior, *pose) if evidence and None in pose else pose  # type: ignore[assignment]
-    prior, way = reposed(prior, float(scale), float(rotation)), ways[0]
+    prior = reposed(prior, float(scale), float(rotation))
+    way = (ways := _ways(problem, prior, neighbours))[0]  # shrunk training images may no longer hold a cube
     if evidence and searches:
         search = Search(evidence, prior, **chosen)
         trial = search.best_trial()

@@ -47,10 +47,8 @@ class Cascade:
         with self._lock:
             if self._outlined is None or self._outlined[0] != air:
                 twin = copy.copy(self)
-                twin._models, twin._lock = (
-                    (*(with_outline(m, air) for m in self._models[:2]), *self._models[2:]),
-                    threading.Lock(),
-                )
+                twin._models = tuple(with_outline(model, air) for model in self._models[:2]) + self._models[2:]
+                twin._lock = threading.Lock()
                 twin._filters, twin._outlined = {key: one for key, one in self._filters.items() if key[0] > 1}, None
                 self._outlined = air, twin
             return self._outlined[1]

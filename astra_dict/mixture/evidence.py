@@ -105,7 +105,7 @@ class Evidence:
         return max(lead, advantage(self._holdout.misses(solver.image), mark))
 
     def centred(self, prior: Mixture, image: Array, grey: Grey) -> Grey:
-        """The grey scale with the mean that the patches ask for. Unlike a mean grey, that ignores the phases' shares."""
+        """With the mean that the patches ask for. Unlike a mean grey, that ignores the shares of the phases."""
         judge, patches = self._inner_patches(prior, image)
         if len(patches) < _FEWEST or shows_air(prior):  # air's own level is surer
             return grey

@@ -103,7 +103,7 @@ class MixtureSolver:
         self._mean = denoised if count <= 1 else self._mean + (denoised - self._mean) / np.float32(count)
 
     def step(self) -> float:
-        """Iterate once, and return the image's misfit in units of the noise. Slabs keep no history, and are spared it."""
+        """Iterate once, and return the image's misfit in units of the noise. Slabs, with no history, skip that."""
         self.iterate()
         return np.nan if self._standard.is_slab else self._standard.rms_residual(self._mean) / self._noise
 

@@ -71,7 +71,8 @@ def changed_settings(earlier: Record, settings: dict[str, Any]) -> list[str]:
         options = {
             name: value for name, value in options.items() if (name, value) not in (("slab", 1), ("faults", False))
         }
-    return [name for name, value in (settings | {"options": options}).items() if value != earlier["settings"].get(name)]
+    now, then = settings | {"options": options}, earlier["settings"]
+    return [name for name in now | then if now.get(name) != then.get(name)]
 
 
 def make_record(tuned: Job, scan: Scan, settings: dict[str, Any]) -> Record:

@@ -73,7 +73,8 @@ def reconstruct_volume(
     overwrite : bool
         Replace a finished output, or a partial one that has other settings.
     **parameters
-        As in `reconstruct` or `tv`, such as ``faults=False``. Passing all of an earlier ``record["parameters"]`` skips the search.
+        As in `reconstruct` or `tv`, such as ``faults=False``. Passing all of an earlier
+        ``record["parameters"]`` skips the search.
 
     Returns
     -------
