@@ -71,6 +71,8 @@ def without_faults(problem: Problem) -> tuple[Problem, Faults]:
             misses = roots * (residual - offsets)
             spread = np.maximum(robust_deviation(misses), 1)
             outliers = suspects & (np.abs(misses) > GROSS * spread) & spikes(residual - offsets, roots)
+            # What a column misses in most views is a stripe or the wall of a tube, and no outlier.
+            outliers &= np.abs(misses - np.median(misses, axis=-2, keepdims=True)) > GROSS * spread
             lowered = weights / np.where(outliers, (misses / spread) ** 4, 1)
             if is_striped.any():
                 offsets, stripes = (is_striped * found for found in _offsets(residual, lowered, axis))
