@@ -43,13 +43,16 @@ class Cascade:
         return [self._filters[key] for key in keys]
 
     def outlined(self, air: float) -> "Cascade":
-        """The same, with its two smallest sizes ready for an edge against this grey of air. The latest is kept."""
+        """The same, ready for an edge against this grey of air but for its largest size. The latest is kept."""
         with self._lock:
             if self._outlined is None or self._outlined[0] != air:
                 twin = copy.copy(self)
-                twin._models = tuple(with_outline(model, air) for model in self._models[:2]) + self._models[2:]
+                twin._models = tuple(with_outline(model, air) for model in self._models[:-1]) + self._models[-1:]
                 twin._lock = threading.Lock()
-                twin._filters, twin._outlined = {key: one for key, one in self._filters.items() if key[0] > 1}, None
+                twin._filters, twin._outlined = (
+                    {key: one for key, one in self._filters.items() if key[0] == len(self._models) - 1},
+                    None,
+                )
                 self._outlined = air, twin
             return self._outlined[1]
 
