@@ -29,7 +29,8 @@ def related_slices(problem: Problem, noise: float) -> list[range]:
 
 
 def _detail(image: Array, axes: tuple[int, ...]) -> Array:
-    fine, coarse = (ndimage.gaussian_filter(image, width, truncate=2.5, axes=axes) for width in _BAND)
+    """An image's band lies an octave lower than a view's, since back projection raises the fine noise."""
+    fine, coarse = (ndimage.gaussian_filter(image, len(axes) * width, truncate=2.5, axes=axes) for width in _BAND)
     return np.nan_to_num(fine - coarse).astype(np.float64)
 
 

@@ -28,8 +28,8 @@ def interior(sample: Array) -> Array:
 
 @per_prior
 def shows_air(prior: Mixture) -> bool:
-    """Whether the training images have wide, even areas of their darkest grey."""
-    smooth = [ndimage.uniform_filter(np.nan_to_num(tile, nan=1), 5)[::2, ::2] for tile in prior.tiles[:16]]
+    """Whether the training images have wide, even areas of their darkest grey, under whatever noise."""
+    smooth = [ndimage.uniform_filter(np.nan_to_num(tile, nan=1), 9)[::2, ::2] for tile in prior.tiles[:16]]
     dark = np.percentile(np.concatenate([tile.ravel() for tile in smooth]), 3) + 0.4
     return bool(np.mean([(ndimage.maximum_filter(tile, 16) < dark).mean() for tile in smooth]) > 0.1)
 

@@ -65,6 +65,8 @@ def test_consecutive_slices_are_told_from_a_pile_and_the_user_may_say_otherwise(
     pile = volume[[3, 17, 9, 0, 12, 6, 19]]
     assert [model.shape for model in ad.learn_mixture(list(volume), **SMALL).cubes] == [(4, 4, 4), (8, 8, 8)]
     assert [model.shape for model in ad.learn_mixture(volume[:3], **SMALL).cubes] == [(3, 4, 4), (3, 8, 8)]
+    noise = np.diff(np.random.default_rng(1).normal(0, 0.06, (20, 31, 30)), axis=1)  # as fine as that of FBP
+    assert ad.learn_mixture(volume + noise, **SMALL).info["consecutive"] is True
     assert ad.learn_mixture(pile, **SMALL).info["consecutive"] is False
     assert ad.learn_mixture(pile, consecutive=True, **SMALL).info["consecutive"] is True
     assert not ad.learn_mixture(volume, consecutive=False, **SMALL).cubes
