@@ -34,7 +34,7 @@ def choose_tiles(images: list[Array], patch_shape: tuple[int, ...], rng: np.rand
 
 
 def volumes_among(images: list[Array], consecutive: bool | None) -> list[Array]:
-    """The runs of consecutive slices, stacked. Unless told, none if most of the images stand alone."""
+    """The runs of consecutive slices, stacked. Unless told, none unless most neighbours are related."""
     runs: list[list[Array]] = []
     for _, group in itertools.groupby(images if consecutive is not False else [], np.shape):
         alike = list(group)
@@ -42,7 +42,7 @@ def volumes_among(images: list[Array], consecutive: bool | None) -> list[Array]:
     volumes = [np.stack(run) for run in runs if len(run) > 1]
     if consecutive and not volumes:
         raise ValueError("consecutive slices must be two or more images of one shape; pass a volume, or leave that out")
-    return volumes if consecutive or sum(map(len, volumes)) > len(images) / 2 else []
+    return volumes if consecutive or sum(len(volume) - 1 for volume in volumes) > (len(images) - 1) / 2 else []
 
 
 def posed(tile: Array, scale: float, rotation: float) -> Array:

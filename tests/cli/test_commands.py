@@ -32,7 +32,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 def test_from_a_full_scan_to_a_volume_from_a_sparse_one(tmp_path, monkeypatch):
     monkeypatch.setattr(ad, "learn_mixture", partial(ad.learn_mixture, n_groups=8, n_patches=4000), raising=False)
     assert "Wrote reference.tif" in run("reconstruct full.h5 --rows 0:6 --method fbp -o reference.tif")
-    assert "left out" in run("learn reference.tif -o prior.npz --patch-size 6")
+    assert "left out" in run("learn reference.tif -o prior.npz --patch-size 6 --separate")
     assert isinstance(ad.load_prior("prior.npz"), ad.Mixture)
     printed = run("reconstruct full.h5 --rows 6:8 --views 12 --prior prior.npz -o volume.h5 --strength 1.2 --threads 1")
     assert all(topic in printed for topic in ("center:", "values:", "Parameters:", "Masked"))

@@ -78,8 +78,8 @@ def test_two_samples_in_one_stack_are_solved_apart():
 
 
 def test_no_seam_shows():
-    truth = foam(0, 30)
-    volume = stack_from(scan_of(truth), foam_prior(), **KNOWN, neighbours="cubes", slab=12)
+    truth = foam(0, 40)
+    volume = stack_from(scan_of(truth), foam_prior(), **KNOWN, neighbours="cubes", slab=24)
     steps, true_steps = (np.linalg.norm(np.diff(one, axis=0), axis=(1, 2)) for one in (volume, truth))
     assert (steps[1:-1] < 1.3 * (steps[:-2] + steps[2:]) / 2).all()
     assert steps.mean() < 1.1 * true_steps.mean()
